@@ -1,0 +1,18 @@
+"""Files as people have them: reading any format as Parquet, and writing tables."""
+
+from sqlsurvey.files.paths import looks_like_path
+from sqlsurvey.files.source import FileSource, read, source_files
+from sqlsurvey.files.staging import Staged, stage
+from sqlsurvey.files.writing import replacing, write, write_text
+
+__all__ = [
+    "FileSource",
+    "Staged",
+    "looks_like_path",
+    "read",
+    "replacing",
+    "source_files",
+    "stage",
+    "write",
+    "write_text",
+]

@@ -1,0 +1,126 @@
+"""Any file source as Parquet that an engine can scan."""
+
+import json
+import os
+import re
+import shutil
+import tempfile
+import threading
+import weakref
+from collections import deque
+from dataclasses import dataclass, field
+
+from sqlsurvey.errors import DataError, listing, warn
+from sqlsurvey.files import paths
+from sqlsurvey.files.source import FileSource
+
+_Stamps = dict[str, tuple[int, int, int]]
+_WORTH_KEEPING = 1 << 20  # bytes; a smaller file is converted again in no time
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
+
+
+@dataclass(eq=False)
+class Staged:
+    """Parquet files that hold a source. A converted copy is removed when this object goes."""
+
+    files: list[str]
+    hive: bool = False
+    hive_types: dict[str, str] = field(default_factory=dict)
+    _watched: str | None = None
+    _stamps: _Stamps = field(default_factory=dict, repr=False)
+    _warnings: list[str] = field(default_factory=list, repr=False)
+
+    @property
+    def patterns(self) -> list[str]:
+        """The files, escaped for an engine that takes every name as a glob."""
+        return [paths.escape(file) for file in self.files]
+
+    def changed(self) -> str | None:
+        """What has happened to the files since they were staged, if anything."""
+        if self._watched is None:
+            return None
+        before, now = self._stamps, _stamps(paths.matches(self._watched))
+        events = [f"{file} was removed" for file in before if file not in now]
+        events += [f"{file} was added" for file in now if file not in before]
+        events += [f"{file} was modified" for file in now if before.get(file, now[file]) != now[file]]
+        return listing(events, 3) or None
+
+
+_copies: weakref.WeakValueDictionary[str, Staged] = weakref.WeakValueDictionary()
+_recent: deque[Staged] = deque(maxlen=4)
+_lock = threading.Lock()
+
+
+def stage(source: FileSource) -> Staged:
+    """Make a source scannable: Parquet where it lies, and any other format through a private copy."""
+    files = paths.expand(source.path)
+    form = paths.format_of(files)
+    if form == "Parquet" and not source.options:
+        return in_place(source.path, files)
+    inputs = files + _companions(source, form, files)
+    stamps = _stamps(inputs)
+    key = json.dumps([source.path, source.options, stamps], sort_keys=True)
+    with _lock:
+        staged = _copies.get(key)
+        if staged is None:
+            staged = _convert(source, form, files)
+            if _stamps(inputs) != stamps:
+                raise DataError(f"{source.path} changed while it was being read. Try again.")
+            _copies[key] = staged
+            if sum(size for size, _, _ in stamps.values()) >= _WORTH_KEEPING:
+                _recent.append(staged)
+    for message in staged._warnings:
+        warn(message)
+    return staged
+
+
+def in_place(path: str, files: list[str]) -> Staged:
+    """Parquet files as they are, with the types of their partition columns."""
+    found = paths.partitions(path, files)
+    integers = {
+        name: "BIGINT"
+        for name in found[0]
+        if all(_INTEGER.fullmatch(value) for folder in found if (value := folder[name]) is not None)
+    }
+    return Staged(files, bool(found[0]), integers, path, _stamps(files))
+
+
+def _companions(source: FileSource, form: str, files: list[str]) -> list[str]:
+    """Other files whose content shows in the data."""
+    if form == "DuckDB":
+        return [file + ".wal" for file in files]
+    if form == "SAS":
+        from sqlsurvey.files.labelled import find_catalog
+
+        return [catalog for file in files if (catalog := find_catalog(file, source.options))]
+    return []
+
+
+def _stamps(files: list[str]) -> _Stamps:
+    stamps = {}
+    for file in files:
+        try:
+            status = os.stat(file)
+        except OSError:
+            continue
+        stamps[file] = (status.st_size, status.st_mtime_ns, status.st_ino)
+    return stamps
+
+
+def _convert(source: FileSource, form: str, files: list[str]) -> Staged:
+    from sqlsurvey.files.conversion import convert
+
+    folder = tempfile.mkdtemp(prefix="sqlsurvey-")
+    staged = Staged([os.path.join(folder, "data.parquet")])
+    remove = weakref.finalize(staged, _remove, folder, os.getpid())
+    try:
+        staged._warnings = convert(source, form, files, staged.files[0])
+    except BaseException:
+        remove()
+        raise
+    return staged
+
+
+def _remove(folder: str, owner: int) -> None:
+    if os.getpid() == owner:  # a forked child must leave its parent's copy alone
+        shutil.rmtree(folder, ignore_errors=True)

@@ -1,0 +1,82 @@
+"""Writing an Excel workbook."""
+
+import datetime
+import math
+import tempfile
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from typing import Any
+
+from sqlsurvey.errors import DataError, require
+from sqlsurvey.files.spelling import WORKBOOK_MARK
+
+SHEET_ROWS = 1_048_576
+_SHEET_COLUMNS = 16_384
+_CELL_CHARACTERS = 32_767
+_EXACT_INTEGERS = 10**15  # a spreadsheet keeps 15 digits
+_WAY_OUT = "Write .csv or .parquet instead."
+
+
+class _Exact(float):
+    """xlsxwriter formats numbers with 16 digits, and a double needs up to 17."""
+
+    def __format__(self, specification: str) -> str:
+        return float.__repr__(self)
+
+
+def write_workbook(names: Sequence[str], rows: Iterable[Sequence[Any]], path: str) -> None:
+    """Write one sheet, in which text is never a formula, a link or a number."""
+    xlsxwriter = require("xlsxwriter", "excel")
+    if len(names) > _SHEET_COLUMNS:
+        raise DataError(f"A sheet holds {_SHEET_COLUMNS:,} columns, and the table has more. {_WAY_OUT}")
+    with (
+        tempfile.TemporaryDirectory(prefix="sqlsurvey-") as scratch,
+        open(path, "wb") as file,
+        xlsxwriter.Workbook(file, {"constant_memory": True, "tmpdir": scratch}) as book,
+    ):
+        book.set_properties({"comments": WORKBOOK_MARK})
+        styles = {
+            # The text format keeps a code as text after somebody edits its cell.
+            str: book.add_format({"num_format": "@"}),
+            datetime.date: book.add_format({"num_format": "yyyy-mm-dd"}),
+            datetime.datetime: book.add_format({"num_format": "yyyy-mm-dd hh:mm:ss"}),
+        }
+        bold = book.add_format({"num_format": "@", "bold": True})
+        sheet = book.add_worksheet()
+        sheet.freeze_panes(1, 0)
+        for column, name in enumerate(names):
+            sheet.set_column(column, column, min(max(len(name) + 2, 14), 50))
+            _write_text(sheet, 0, column, name, bold)
+        for row, values in enumerate(rows, 1):
+            if row >= SHEET_ROWS:
+                raise DataError(
+                    f"A sheet holds {SHEET_ROWS - 1:,} rows below its header, and the table has more. "
+                    + _WAY_OUT
+                )
+            for column, value in enumerate(values):
+                if isinstance(value, str) and len(value) > _CELL_CHARACTERS:
+                    raise DataError(f"Row {row} of {names[column]!r} is too long for a cell. {_WAY_OUT}")
+                if value is not None:
+                    _write_cell(sheet, row, column, value, styles)
+
+
+def _write_cell(sheet: Any, row: int, column: int, value: Any, styles: dict[type, Any]) -> None:
+    if isinstance(value, bool):
+        sheet.write_boolean(row, column, value)
+    elif (isinstance(value, float) and math.isfinite(value)) or (
+        isinstance(value, int | Decimal) and abs(value) < _EXACT_INTEGERS
+    ):
+        sheet.write_number(row, column, _Exact(value))
+    elif isinstance(value, datetime.date) and value.year > 1900 and not getattr(value, "tzinfo", None):
+        style = styles[datetime.datetime if isinstance(value, datetime.datetime) else datetime.date]
+        sheet.write_datetime(row, column, value, style)
+    else:
+        _write_text(sheet, row, column, str(value), styles[str])
+
+
+def _write_text(sheet: Any, row: int, column: int, text: str, style: Any) -> None:
+    if text.startswith("<r>") and text.endswith("</r>"):
+        # xlsxwriter would take this for its own markup and leave it unescaped.
+        sheet.write_rich_string(row, column, text[0], text[1], text[2:], style)
+    else:
+        sheet.write_string(row, column, text, style)

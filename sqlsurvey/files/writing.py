@@ -1,0 +1,201 @@
+"""Tables into files, batch by batch, and never half a file."""
+
+from __future__ import annotations
+
+import contextlib
+import gzip
+import html
+import json
+import math
+import os
+import secrets
+import shutil
+from collections.abc import Callable, Iterable, Iterator
+from decimal import Decimal
+from typing import IO, TYPE_CHECKING, Any
+
+from sqlsurvey.errors import DataError, listing, one_of
+from sqlsurvey.files import paths, spelling
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+_BATCH_ROWS = 65_536
+_EXTENSIONS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".json", ".parquet", ".xlsx", ".html")
+# Text that a reader would take for something else unless it is in quotes.
+_NOT_PLAINLY_TEXT = r"(?i)^(?:[^\pL']|(?:na|n/a|nan|null|true|false|inf|infinity)$)|\s$"
+_PAGE_START = """<!DOCTYPE html>
+<html>
+<head>
+<meta charset="utf-8">
+<title>Table</title>
+<style>
+table { border-collapse: collapse; font: 14px system-ui, sans-serif; font-variant-numeric: tabular-nums }
+th, td { border-bottom: 1px solid #ccc; padding: 4px 10px; text-align: left }
+.number { text-align: right }
+</style>
+</head>
+<body>
+<table>
+"""
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[str]:
+    """Yield a temporary name, and rename that file to `path` if the block ends well."""
+    target = os.path.realpath(os.path.expanduser(path))
+    folder, name = os.path.split(target)
+    if not os.path.isdir(folder):
+        raise DataError(f"{path} cannot be written: the folder {folder} does not exist.")
+    if os.path.exists(target) and not os.path.isfile(target):
+        raise DataError(f"{path} cannot be written: it is a folder or a device. Name a file.")
+    # Hidden, so that no glob picks up what a kill leaves behind.
+    temporary = os.path.join(folder, f".{name[:40]}.{secrets.token_hex(6)}.tmp")
+    try:
+        with open(temporary, "xb"):
+            if os.path.exists(target):
+                shutil.copymode(target, temporary)
+        yield temporary
+        with open(temporary, "rb+") as file:
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    except OSError as error:
+        raise DataError(f"{path} was not written: {error.strerror or error}.") from error
+    finally:
+        with contextlib.suppress(OSError):
+            os.remove(temporary)
+
+
+def write(
+    batches: pa.RecordBatchReader, path: str | os.PathLike[str], *, protect: Iterable[str] = ()
+) -> None:
+    """Write a table in the format that the extension names, unless that would replace a file in `protect`."""
+    target = os.path.expanduser(path)
+    extension = paths.extension(target)
+    if extension not in _EXTENSIONS:
+        raise DataError(f"The name {target} does not say how to write it. End it in {listing(_EXTENSIONS)}.")
+    for original in protect:
+        if os.path.exists(target) and os.path.exists(original) and os.path.samefile(target, original):
+            raise DataError(f"{target} is an input, and an input is never overwritten. Choose another name.")
+    with replacing(target) as temporary:
+        if extension == ".parquet":
+            _write_parquet(batches, temporary)
+        elif extension == ".xlsx":
+            from sqlsurvey.files.workbook import write_workbook
+
+            write_workbook(batches.schema.names, _rows(batches), temporary)
+        else:
+            opener: Callable[..., IO[str]] = gzip.open if extension.endswith(".gz") else open  # type: ignore[assignment]
+            with opener(temporary, "wt", encoding="utf-8", newline="") as stream:
+                write_text(batches, stream, extension.split(".")[1])
+
+
+def write_text(batches: pa.RecordBatchReader, stream: IO[str], format: str) -> None:
+    """Write a table to an open text stream, as "csv", "tsv", "json" or "html"."""
+    one_of("format", format, ("csv", "tsv", "json", "html"), DataError)
+    if format == "json":
+        _write_json(batches, stream)
+    elif format == "html":
+        _write_html(batches, stream)
+    else:
+        _write_delimited(batches, stream, "," if format == "csv" else "\t")
+
+
+def _pieces(batches: pa.RecordBatchReader) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        for start in range(0, batch.num_rows, _BATCH_ROWS):
+            yield batch.slice(start, _BATCH_ROWS)
+
+
+def _rows(batches: pa.RecordBatchReader) -> Iterator[tuple[Any, ...]]:
+    for batch in _pieces(batches):
+        yield from zip(*(_plain(column).to_pylist() for column in batch.columns), strict=True)
+
+
+def _plain(column: pa.Array) -> pa.Array:
+    """The column without dictionary encoding, and with NaN as NULL."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if pa.types.is_floating(column.type):
+        column = column.cast(pa.float64())
+        return pc.if_else(pc.is_nan(column), None, column)
+    return column
+
+
+def _is_numeric(kind: pa.DataType) -> bool:
+    import pyarrow as pa
+
+    return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+
+
+def _write_parquet(batches: pa.RecordBatchReader, path: str) -> None:
+    import pyarrow.parquet as pq
+
+    with open(path, "wb") as file, pq.ParquetWriter(file, batches.schema) as writer:
+        for batch in batches:
+            writer.write_batch(batch)
+
+
+def _fields(column: pa.Array, *, header: bool = False) -> pa.Array:
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    column = _plain(column)
+    kind = column.type
+    if _is_numeric(kind) or pa.types.is_boolean(kind) or pa.types.is_temporal(kind):
+        return column.cast(pa.string())
+    if kind not in (pa.string(), pa.large_string(), pa.string_view()):
+        column = pa.array([None if item is None else str(item) for item in column.to_pylist()], pa.string())
+    text = pc.replace_substring_regex(
+        column.cast(pa.string()), f"^({spelling.GUARDED})", r"'\1", max_replacements=1
+    )
+    special = r'[",;|\t\r\n]' + ("" if header else f"|{_NOT_PLAINLY_TEXT}")
+    quoted = pc.binary_join_element_wise('"', pc.replace_substring(text, '"', '""'), '"', "")
+    return pc.if_else(pc.match_substring_regex(text, special), quoted, text)
+
+
+def _write_delimited(batches: pa.RecordBatchReader, stream: IO[str], delimiter: str) -> None:
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    names = _fields(pa.array(batches.schema.names, pa.string()), header=True)
+    stream.write(delimiter.join(names.to_pylist()) + "\n")
+    for batch in _pieces(batches):
+        fields = [_fields(column).fill_null("") for column in batch.columns]
+        stream.write("\n".join(pc.binary_join_element_wise(*fields, delimiter).to_pylist()) + "\n")
+
+
+def _json_value(value: Any) -> Any:
+    if isinstance(value, float) and math.isinf(value):
+        return "Infinity" if value > 0 else "-Infinity"  # JSON has no such number
+    if isinstance(value, Decimal):
+        return int(value) if value == value.to_integral_value() else float(value)
+    return value
+
+
+def _write_json(batches: pa.RecordBatchReader, stream: IO[str]) -> None:
+    names = batches.schema.names
+    if repeated := sorted({name for name in names if names.count(name) > 1}):
+        raise DataError(f"JSON cannot hold two columns called {listing(repeated)}. Rename one.")
+    encode = json.JSONEncoder(ensure_ascii=False, default=str).encode
+    stream.write("[")
+    for position, row in enumerate(_rows(batches)):
+        record = dict(zip(names, map(_json_value, row), strict=True))
+        stream.write((",\n" if position else "\n") + encode(record))
+    stream.write("\n]\n")
+
+
+def _write_html(batches: pa.RecordBatchReader, stream: IO[str]) -> None:
+    styles = [' class="number"' if _is_numeric(kind) else "" for kind in batches.schema.types]
+
+    def line(tag: str, values: Iterable[object]) -> str:
+        texts = ("" if value is None else html.escape(str(value)) for value in values)
+        cells = (f"<{tag}{style}>{text}</{tag}>" for style, text in zip(styles, texts, strict=True))
+        return f"<tr>{''.join(cells)}</tr>\n"
+
+    stream.write(f"{_PAGE_START}<thead>\n{line('th', batches.schema.names)}</thead>\n<tbody>\n")
+    stream.writelines(line("td", row) for row in _rows(batches))
+    stream.write("</tbody>\n</table>\n</body>\n</html>\n")
