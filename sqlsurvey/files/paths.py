@@ -23,6 +23,7 @@ _WILDCARD = re.compile(r"[*?[]")
 _QUERY = re.compile(
     r"[\s(]*(--|/\*[\s+]|(select|with|from|values|table|pivot|unpivot)(\s|\(|\*\s))", re.IGNORECASE
 )
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _NULL_PARTITIONS = ("NULL", "__HIVE_DEFAULT_PARTITION__")
 
 
@@ -146,3 +147,12 @@ def partitions(path: str, files: list[str]) -> list[dict[str, str | None]]:
                 "Move the stray file, or leave it out with a pattern."
             )
     return found
+
+
+def integer_partitions(found: list[dict[str, str | None]]) -> list[str]:
+    """The partition columns that hold integers, as opposed to codes such as 01."""
+    return [
+        name
+        for name in found[0]
+        if all(_INTEGER.fullmatch(value) for folder in found if (value := folder[name]) is not None)
+    ]

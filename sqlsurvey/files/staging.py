@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import shutil
 import tempfile
 import threading
@@ -16,7 +15,6 @@ from sqlsurvey.files.source import FileSource
 
 _Stamps = dict[str, tuple[int, int, int]]
 _WORTH_KEEPING = 1 << 20  # bytes; a smaller file is converted again in no time
-_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
 
 @dataclass(eq=False)
@@ -56,7 +54,9 @@ def stage(source: FileSource) -> Staged:
     files = paths.expand(source.path)
     form = paths.format_of(files)
     if form == "Parquet" and not source.options:
-        return in_place(source.path, files)
+        found = paths.partitions(source.path, files)
+        types = dict.fromkeys(paths.integer_partitions(found), "BIGINT")
+        return Staged(files, bool(found[0]), types, source.path, _stamps(files))
     inputs = files + _companions(source, form, files)
     stamps = _stamps(inputs)
     key = json.dumps([source.path, source.options, stamps], sort_keys=True)
@@ -72,17 +72,6 @@ def stage(source: FileSource) -> Staged:
     for message in staged._warnings:
         warn(message)
     return staged
-
-
-def in_place(path: str, files: list[str]) -> Staged:
-    """Parquet files as they are, with the types of their partition columns."""
-    found = paths.partitions(path, files)
-    integers = {
-        name: "BIGINT"
-        for name in found[0]
-        if all(_INTEGER.fullmatch(value) for folder in found if (value := folder[name]) is not None)
-    }
-    return Staged(files, bool(found[0]), integers, path, _stamps(files))
 
 
 def _companions(source: FileSource, form: str, files: list[str]) -> list[str]:

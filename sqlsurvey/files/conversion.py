@@ -1,0 +1,183 @@
+"""Files of any format into one Parquet file."""
+
+import os
+import tempfile
+
+import duckdb
+from duckdb import ColumnExpression, DuckDBPyRelation, Expression
+from sqlglot import exp
+
+from sqlsurvey.errors import DataError, did_you_mean, listing
+from sqlsurvey.files import cells, inference, paths
+from sqlsurvey.files.cells import call
+from sqlsurvey.files.decoding import transcode
+from sqlsurvey.files.delimited import read_delimited
+from sqlsurvey.files.grid import Grid
+from sqlsurvey.files.layout import column_names
+from sqlsurvey.files.source import FileSource
+from sqlsurvey.files.workspace import TextTable, Workspace, engine_reason
+
+_TEXT = duckdb.sqltype("VARCHAR")
+
+
+def convert(source: FileSource, form: str, files: list[str], target: str) -> list[str]:
+    """Write the source's rows to `target`, and return the warnings that reading them gave."""
+    with tempfile.TemporaryDirectory(dir=os.path.dirname(target)) as folder:
+        space = Workspace(folder, source.options)
+        try:
+            _rows(space, source.path, form, files).write_parquet(target)
+        except duckdb.Error as error:
+            raise DataError(f"{source.path} cannot be read as {form}: {engine_reason(error)}") from error
+        except OSError as error:
+            raise DataError(f"{source.path} cannot be read: {error}.") from error
+        finally:
+            space.con.close()
+    return space.warnings
+
+
+def _rows(space: Workspace, path: str, form: str, files: list[str]) -> DuckDBPyRelation:
+    partitions = paths.partitions(path, files)
+    if form in ("CSV", "Excel", "JSON"):
+        tables = [_text_table(space, form, file) for file in files]
+        return inference.typed(Grid(space, tables, partitions), path)
+    if form == "Parquet":
+        return _retyped(space, _parquet(space, files, partitions), path)
+    if partitions[0]:
+        raise DataError(
+            f"{path} has name=value folders, which are read only for Parquet, CSV, Excel and JSON."
+        )
+    if form == "DuckDB":
+        return _retyped(space, _database(space, files), path)
+    if form == "Arrow":
+        return _retyped(space, space.scan([_arrow(space, file) for file in files]), path)
+    from sqlsurvey.files.labelled import read_labelled
+
+    copy = space.new_file()
+    space.con.from_arrow(read_labelled(space, files, form)).write_parquet(copy)
+    return _retyped(space, space.scan([copy]), path)
+
+
+def _text_table(space: Workspace, form: str, path: str) -> TextTable:
+    if form == "Excel":
+        from sqlsurvey.files.sheets import read_sheet
+
+        return read_sheet(space, path)
+    return read_delimited(space, path) if form == "CSV" else _json(space, path)
+
+
+def _json(space: Workspace, path: str) -> TextTable:
+    """An array of records, or one record a line. Numbers are read as text, so that long ids survive."""
+    copy = space.new_file()
+    transcode(path, copy)
+    pattern = paths.escape(copy)
+    try:
+        found = space.con.read_json(pattern, sample_size=-1, records="true", hive_partitioning=False)
+    except duckdb.Error as error:
+        reason = engine_reason(error).replace(copy, path)
+        raise DataError(f"{path} is not a JSON array of records, nor one record a line: {reason}") from error
+    kinds = [kind.id for kind in found.types]
+    if {"list", "struct", "map"} & set(kinds):
+        raise DataError(f"{path} has nested values. A table in JSON is an array of flat records.")
+    columns = dict.fromkeys(found.columns, "VARCHAR")
+    rows = space.con.read_json(pattern, columns=columns, records="true", hive_partitioning=False)
+    text = {position for position, kind in enumerate(found.types) if str(kind) == "VARCHAR"}
+    return TextTable(path, found.columns, _by_position(rows), text=text, points=range(len(kinds)))
+
+
+def _by_position(rows: DuckDBPyRelation) -> DuckDBPyRelation:
+    return rows.select(
+        *(_column(name).alias(f"field{position}") for position, name in enumerate(rows.columns))
+    )
+
+
+def _column(name: str) -> Expression:
+    """A column, whatever dots or quotes its name holds."""
+    return duckdb.SQLExpression(exp.column(name, quoted=True).sql("duckdb"))
+
+
+def _parquet(space: Workspace, files: list[str], partitions: list[dict[str, str | None]]) -> DuckDBPyRelation:
+    integers = paths.integer_partitions(partitions)
+    settings = {"union_by_name": True, "hive_partitioning": bool(partitions[0]), "hive_types_autocast": False}
+    arguments = [exp.column(name).eq(value) for name, value in settings.items()]
+    scan = exp.Anonymous(
+        this="read_parquet", expressions=[exp.convert(list(map(paths.escape, files))), *arguments]
+    )
+    rows = space.con.sql(exp.select("*").from_(exp.Table(this=scan)).sql("duckdb"))
+    return rows.select(
+        *(
+            (call("as_whole", _column(name)) if name in integers else _column(name)).alias(name)
+            for name in rows.columns
+        )
+    )
+
+
+def _database(space: Workspace, files: list[str]) -> DuckDBPyRelation:
+    if len(files) > 1:
+        raise DataError(
+            f"One DuckDB database can be read at a time, and there are several: {listing(files)}."
+        )
+    path, wanted = files[0], space.options.get("table")
+    try:
+        space.con.execute(
+            f"ATTACH {exp.Literal.string(path).sql('duckdb')} AS source (TYPE duckdb, READ_ONLY)"
+        )
+    except duckdb.Error as error:
+        raise DataError(
+            f"{path} cannot be opened as a DuckDB database: {engine_reason(error)} "
+            "If it is open elsewhere, close it there, or pass that connection as con=."
+        ) from error
+    found = space.con.execute(
+        "SELECT table_schema, table_name FROM information_schema.tables WHERE table_catalog = 'source' ORDER BY ALL"
+    ).fetchall()
+    tables = {name if schema == "main" else f"{schema}.{name}": (schema, name) for schema, name in found}
+    if not tables:
+        raise DataError(f"{path} has no tables.")
+    if wanted is None and len(tables) > 1:
+        raise DataError(f"{path} has several tables: {listing(tables, 20)}. Choose one with table=.")
+    for shown, (schema, name) in tables.items():
+        if wanted is None or wanted.casefold() in (shown.casefold(), f"{schema}.{name}".casefold()):
+            table = exp.table_(name, schema, "source", quoted=True)
+            return space.con.sql(exp.select("*").from_(table).sql("duckdb"))
+    raise DataError(f"{path} has no table {wanted!r}. {did_you_mean(wanted, tables)}")
+
+
+def _arrow(space: Workspace, path: str) -> str:
+    """Copy an Arrow file or stream to Parquet."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    copy = space.new_file()
+    try:
+        with pa.memory_map(path) as file:
+            is_stream = file.read(6) != b"ARROW1"
+            file.seek(0)
+            reader = pa.ipc.open_stream(file) if is_stream else pa.ipc.open_file(file)
+            batches = reader if is_stream else map(reader.get_batch, range(reader.num_record_batches))
+            with pq.ParquetWriter(copy, reader.schema) as writer:
+                for batch in batches:
+                    writer.write_batch(batch)
+    except pa.ArrowException as error:
+        raise DataError(f"{path} cannot be read as Arrow: {engine_reason(error)}") from error
+    return copy
+
+
+def _retyped(space: Workspace, rows: DuckDBPyRelation, where: str) -> DuckDBPyRelation:
+    """A table that has types of its own, with tidy names and the `types` option applied."""
+    names = column_names(rows.columns, space.warnings, where)
+    declared = space.declared_types(names, where)
+    rows = _by_position(rows)
+    values = []
+    for name, key, stored in zip(names, rows.columns, rows.types, strict=True):
+        value = ColumnExpression(key)
+        text = call("number_text", value) if stored.id in ("float", "double") else value.cast(_TEXT)
+        if kind := declared.get(name):
+            value = text if kind == "VARCHAR" else cells.parse(call("tidy", text), kind)
+            lost = value.isnull() & ~call("is_missing", call("tidy", text))
+            if found := rows.filter(lost).select(text).limit(1).fetchall():
+                raise inference.misfit(where, name, found[0][0], kind)
+        elif stored.id in ("hugeint", "uhugeint", "bignum", "varint"):
+            # Parquet would hold these as doubles, and merge long ids.
+            too_long = rows.filter(value.isnotnull() & call("as_whole", text).isnull()).limit(1).fetchall()
+            value = text if too_long else call("as_whole", text)
+        values.append(value.alias(name))
+    return rows.select(*values)

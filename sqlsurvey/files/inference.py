@@ -1,0 +1,206 @@
+"""The type of each column of text, decided from all of its cells."""
+
+import duckdb
+from duckdb import CaseExpression, ColumnExpression, ConstantExpression, Expression
+
+from sqlsurvey.errors import DataError
+from sqlsurvey.files import cells, strays
+from sqlsurvey.files.cells import NOT_NUMBER, Shape, call
+from sqlsurvey.files.grid import Column, Grid
+
+_PREVIEW_ROWS = 2000
+_ABSENT = Shape.MISSING | Shape.ERROR
+_SURE = {".": Shape.POINT, ",": Shape.COMMA}
+_UNSURE = {".": Shape.POINT_OR_THOUSANDS, ",": Shape.COMMA_OR_THOUSANDS}
+_OTHER = {".": ",", ",": "."}
+_DATE_FORMATS = ("%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d %b %Y", "%d-%b-%Y")
+_TYPE_WORDS = {"DOUBLE": "a number", "BIGINT": "an integer", "BOOLEAN": "true or false"}
+
+
+def typed(grid: Grid, where: str) -> duckdb.DuckDBPyRelation:
+    """The table with its proper names and types."""
+    declared = grid.space.declared_types((column.name for column in grid.columns), where)
+    for column in grid.columns:
+        column.declared = declared.get(column.name)
+    undecided = [
+        column
+        for column in grid.columns
+        if column.declared != "VARCHAR" and (column.declared or not column.marked_text)
+    ]
+    # A column that starts with words is text whatever follows. Any other is examined to its end.
+    if _profile(grid.rows.limit(_PREVIEW_ROWS), undecided) == _PREVIEW_ROWS:
+        _profile(grid.rows, [column for column in undecided if column.declared or not _is_prose(column)])
+    strays.refuse_second_header(grid)
+    values = {column.key: _value(grid, column) for column in grid.columns}
+    strays.refuse_footer(grid, values)
+    kept = [column for column in grid.columns if column.named or grid.first(column, column.text.isnotnull())]
+    return grid.rows.select(*(values[column.key].alias(column.name) for column in kept))
+
+
+def misfit(where: object, name: str, text: str, kind: str) -> DataError:
+    """The refusal of a value that is not of its column's declared type."""
+    expected = _TYPE_WORDS.get(kind) or f"a date in the form {kind if '%' in kind else 'YYYY-MM-DD'}"
+    return DataError(
+        f"{where}: {text!r} in column {name!r} is not {expected}. Correct it, or change the column's "
+        "entry in types=. In a text file or a sheet, na= names values that mean missing."
+    )
+
+
+def _is_prose(column: Column) -> bool:
+    return Shape.WORD in column.shape and column.words > column.numbers + 10
+
+
+def _profile(rows: duckdb.DuckDBPyRelation, columns: list[Column]) -> int:
+    """Note the shapes that each column holds, and return the number of rows."""
+    if not columns:
+        return 0
+    shapes = rows.select(*(call("shape", column.text).alias(column.key) for column in columns))
+    measures = [call("count_star")]
+    for column in columns:
+        shape = ColumnExpression(column.key)
+        measures += [
+            call("bit_or", shape),
+            call("count_if", shape < ConstantExpression(Shape.MISSING.value)),
+            call("count_if", shape > ConstantExpression(Shape.ERROR.value)),
+        ]
+    count, *found = shapes.aggregate(measures).fetchall()[0]  # type: ignore[arg-type]
+    for position, column in enumerate(columns):
+        union, column.numbers, column.words = (item or 0 for item in found[3 * position : 3 * position + 3])
+        column.shape = Shape(union)
+    return count
+
+
+def _value(grid: Grid, column: Column) -> Expression:
+    text = call("unguard", column.text) if grid.tables[0].delimiter else column.text
+    if column.declared == "VARCHAR" or (column.marked_text and not column.declared):
+        return text
+    present = column.shape & ~_ABSENT
+    value = None
+    if column.declared:
+        value = _declared(grid, column, column.declared)
+    elif present == Shape.TRUTH:
+        value = cells.parse(column.text, "BOOLEAN")
+    elif present == Shape.DATE:
+        value = _date(grid, column)
+    elif column.is_numeric and not _is_code(grid, column):
+        value = _number(grid, column)
+    elif column.words:
+        strays.note_words_among_numbers(grid, column)
+    if value is None:
+        return text
+    if Shape.ERROR in column.shape and (found := grid.first(column, column.has(Shape.ERROR))):
+        grid.space.warnings.append(
+            f"{found[0]}: column {column.name!r} holds the spreadsheet error {found[1]}, which is read as "
+            f"missing. Correct it, or confirm that with na=[{found[1]!r}]."
+        )
+    return value
+
+
+def _is_code(grid: Grid, column: Column) -> bool:
+    """Whether reading the cells as numbers would lose a digit, or merge two of them."""
+    shape = column.shape & ~_ABSENT
+    if Shape.LEADING_ZERO in shape or shape == Shape.CODE_OR_EXPONENT:
+        return True
+    if Shape.LONG in shape and not shape & (Shape.FRACTION | _UNSURE["."] | _UNSURE[","]):
+        overflow = column.has(Shape.LONG) & cells.parse(column.text, "BIGINT").isnull()
+        return grid.first(column, overflow) is not None
+    if Shape.TRAILING_ZERO not in shape or Shape.GROUPED in shape:
+        return False
+    if grid.first(column, ~call("regexp_full_match", column.text, r"\d{1,4}(?:\.\d{1,4})?|\D*")):
+        return False
+    fractions = grid.rows.filter(call("regexp_matches", column.text, r"\.\d*[1-9]")).select(column.text)
+    spellings = fractions.distinct()
+    return len(spellings) > len(spellings.select(call("as_double", column.text)).distinct())
+
+
+def _number(grid: Grid, column: Column) -> Expression | None:
+    mark = _decimal_mark(grid, column)
+    if column.shape & _SURE[_OTHER[mark]]:
+        if column.shape & _SURE[mark]:
+            raise _mixed_marks(grid, column, mark)
+        return None
+    fractional = column.shape & (Shape.FRACTION | Shape.CODE_OR_EXPONENT | _UNSURE[mark])
+    function = "as_double" if fractional else "as_bigint" if Shape.LONG in column.shape else "as_whole"
+    return call(function, _plain_number(column, mark))
+
+
+def _plain_number(column: Column, mark: str) -> Expression:
+    text = call("undecorate", column.text) if Shape.DECORATED in column.shape else column.text
+    if mark == "," or column.shape & (Shape.GROUPED | Shape.COMMA_OR_THOUSANDS):
+        return call("with_point", text, mark)
+    return text
+
+
+def _decimal_mark(grid: Grid, column: Column) -> str:
+    """The option; else what the column shows; else what the rest of the file shows; else a refusal."""
+    if given := column.decimal or grid.space.options.get("decimal"):
+        return given
+    shape, delimiter = column.shape, grid.tables[0].delimiter
+    numeric = [other for other in grid.columns if other.is_numeric and Shape.LEADING_ZERO not in other.shape]
+    in_file = {mark for mark, sure in _SURE.items() if any(other.shape & sure for other in numeric)}
+    if Shape.POINT in shape:
+        mark = "."
+    elif Shape.COMMA in shape:
+        # Beside decimal points, a quoted "1,2" is a list of answers.
+        mark = "." if delimiter == "," and "." in in_file and not column.declared else ","
+        if mark == ".":
+            return mark
+    elif Shape.COMMA_OR_THOUSANDS in shape:
+        mark = "," if in_file == {","} else "."
+    elif in_file == {"."} or (delimiter != ";" and "," not in in_file) or delimiter == ",":
+        mark = "."
+    else:
+        mark = ","
+    thousands = _UNSURE[_OTHER[mark]]
+    if (
+        shape & thousands
+        and Shape.GROUPED not in shape
+        and (found := grid.first(column, column.has(thousands)))
+    ):
+        place, text = found
+        used = _OTHER[mark]
+        raise DataError(
+            f"{place}: {text!r} in column {column.name!r} is ambiguous. Pass decimal={mark!r} if it is "
+            f"{text.replace(used, '')}, with a thousands separator, or decimal={used!r} if it is "
+            f"{text.replace(used, '.')}; for a code, pass types={{{column.name!r}: 'text'}}."
+        )
+    return mark
+
+
+def _mixed_marks(grid: Grid, column: Column, mark: str) -> DataError:
+    ours, theirs = (grid.first(column, column.has(_SURE[item])) for item in (mark, _OTHER[mark]))
+    assert ours and theirs
+    return DataError(
+        f"Column {column.name!r} mixes decimal points and decimal commas: {ours[1]!r} ({ours[0]}) and "
+        f"{theirs[1]!r} ({theirs[0]}). Correct the file; for codes, pass types={{{column.name!r}: 'text'}}."
+    )
+
+
+def _date(grid: Grid, column: Column) -> Expression | None:
+    """Dates, if just one format fits them all. Others stay text, which loses nothing."""
+    dates = grid.rows.filter(~column.has(_ABSENT)).select(column.text).distinct()
+
+    def fitting(kinds: tuple[str, ...]) -> list[str]:
+        counts = [call("count", cells.parse(column.text, kind)) for kind in ("VARCHAR", *kinds)]
+        total, *parsed = dates.aggregate(counts).fetchall()[0]  # type: ignore[arg-type]
+        return [kind for kind, count in zip(kinds, parsed, strict=True) if count == total]
+
+    kinds = fitting(("DATE", "TIMESTAMP"))[:1] or fitting(_DATE_FORMATS)
+    if len(kinds) > 1 and (found := grid.first(column, ~column.has(_ABSENT))):
+        grid.space.warnings.append(
+            f"{found[0]}: the date {found[1]!r} in column {column.name!r} may have the day or the month first, "
+            f"so the column stays text. Settle it with types={{{column.name!r}: {kinds[0]!r}}} or {kinds[1]!r}."
+        )
+    return cells.parse(column.text, kinds[0]) if len(kinds) == 1 else None
+
+
+def _declared(grid: Grid, column: Column, kind: str) -> Expression:
+    text = column.text
+    if kind in ("DOUBLE", "BIGINT"):
+        mark = _decimal_mark(grid, column)
+        foreign = column.has(NOT_NUMBER | _SURE[_OTHER[mark]])
+        text = CaseExpression(~foreign, _plain_number(column, mark))
+    value = cells.parse(text, kind)
+    if found := grid.first(column, value.isnull() & ~column.has(_ABSENT)):
+        raise misfit(found[0], column.name, found[1], kind)
+    return value

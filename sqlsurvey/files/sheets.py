@@ -1,0 +1,116 @@
+"""A sheet of a workbook as a table of text."""
+
+import datetime
+import itertools
+import zipfile
+from collections.abc import Iterator
+from typing import Any
+
+import pyarrow as pa
+
+from sqlsurvey.errors import DataError, did_you_mean, listing, require
+from sqlsurvey.files import layout
+from sqlsurvey.files.layout import Record
+from sqlsurvey.files.spelling import WORKBOOK_MARK, is_number
+from sqlsurvey.files.workspace import TextTable, Workspace, engine_reason
+
+_BATCH_CELLS = 500_000
+
+
+def read_sheet(space: Workspace, path: str) -> TextTable:
+    """Spell out the cells of a sheet, so that they are typed by the same rules as those of a CSV file."""
+    calamine = require("python_calamine", "excel")
+    try:
+        # From an open file the format is told by content, so a wrong extension does no harm.
+        with open(path, "rb") as file, calamine.CalamineWorkbook.from_filelike(file) as book:
+            hidden = {
+                item.name
+                for item in book.sheets_metadata
+                if item.visible != calamine.SheetVisibleEnum.Visible
+            }
+            sheet = _choose(space, path, book, hidden)
+    except calamine.CalamineError as error:
+        raise DataError(
+            f"{path} cannot be read as a workbook: {engine_reason(error)} Save it again as .xlsx, without a password."
+        ) from error
+    where = f"{path} (sheet {sheet.name!r})"
+    mark, line = space.options.get("decimal", "."), space.options.get("header")
+    skip = set(space.options.get("skip", ()))
+    height = sheet.end[0] + 1 if sheet.end else 0
+    if skip and max(skip) > height:
+        raise DataError(f"skip= names line {max(skip)}, and {where} has {height} lines.")
+
+    def rows(first: int) -> Iterator[tuple[int, list[Any]]]:
+        for number, row in enumerate(sheet.iter_rows() if height else (), 1):
+            if number >= first:
+                yield number, [""] * len(row) if number in skip else row
+
+    spelled = (Record(number, [_spell(cell, mark) for cell in row], number) for number, row in rows(1))
+    filled = (record for record in spelled if record.filled)
+    header = layout.find_header(
+        list(itertools.islice(filled, layout.HEAD_RECORDS + (line or 0))), where, line
+    )
+    schema = pa.schema([(f"field{position}", pa.string()) for position in range(len(header.cells))])
+    kinds: list[set[type]] = [set() for _ in header.cells]
+    fractions: set[int] = set()
+    batches = []
+    body = (row for _, row in rows(header.line + 1))
+    while block := list(itertools.islice(body, _BATCH_CELLS // len(kinds) + 1)):
+        arrays = []
+        for position, cells in enumerate(zip(*block, strict=True)):
+            kinds[position].update(type(cell) for cell in cells if cell != "")
+            if any(isinstance(cell, str) and is_number(cell) and not cell.isdigit() for cell in cells):
+                fractions.add(position)
+            arrays.append(pa.array([_spell(cell, mark) or None for cell in cells], pa.string()))
+        batches.append(pa.record_batch(arrays, schema=schema))
+    ours = _is_ours(path)
+    numeric = {position for position, found in enumerate(kinds) if found & {int, float}}
+    text = {position for position, found in enumerate(kinds) if found == {str}}
+    return TextTable(
+        where=where,
+        names=header.cells,
+        rows=space.con.from_arrow(pa.Table.from_batches(batches, schema)),
+        line_of=lambda row: header.line + 1 + row,
+        # Beside real numbers, digits in text cells are codes. Decimals in them are more often an accident.
+        text=text if ours else text - fractions if numeric else (),
+        points=numeric,
+        exact=ours,
+    )
+
+
+def _choose(space: Workspace, path: str, book: Any, hidden: set[str]) -> Any:
+    names, wanted = book.sheet_names, space.options.get("sheet")
+    if wanted is None:
+        shown = [book.get_sheet_by_name(name) for name in names if name not in hidden]
+        used = [sheet for sheet in shown if sheet.end is not None]
+        if not used:
+            raise DataError(f"{path} is empty: no visible sheet has a value.")
+        tables = [sheet for sheet in used if sheet.width > 1] or used
+        if len(used) > 1:
+            space.warnings.append(
+                f"{path} has the sheets {listing(repr(sheet.name) for sheet in used)}, and {tables[0].name!r} "
+                "was read. Choose one with sheet=."
+            )
+        return tables[0]
+    for name in names:
+        if isinstance(wanted, str) and name.strip().casefold() == wanted.strip().casefold():
+            return book.get_sheet_by_name(name)
+    if str(wanted).isdecimal() and 1 <= int(wanted) <= len(names):
+        return book.get_sheet_by_name(names[int(wanted) - 1])
+    raise DataError(f"{path} has no sheet {wanted!r}. {did_you_mean(str(wanted), names)}")
+
+
+def _spell(cell: object, mark: str) -> str:
+    if isinstance(cell, float):
+        return repr(cell).removesuffix(".0").replace(".", mark)
+    if isinstance(cell, datetime.datetime):
+        return cell.isoformat(" ")
+    return str(cell)
+
+
+def _is_ours(path: str) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return WORKBOOK_MARK.encode() in archive.read("docProps/core.xml")
+    except (zipfile.BadZipFile, KeyError):
+        return False

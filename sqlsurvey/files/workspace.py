@@ -1,0 +1,78 @@
+"""The private connection and scratch folder of one conversion."""
+
+import itertools
+import os
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import duckdb
+
+from sqlsurvey.errors import DataError, did_you_mean
+from sqlsurvey.files import cells, paths
+from sqlsurvey.files.spelling import tidy
+
+_MEMORY_LIMIT = "2GB"
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """The cells of one file as text, before their types are known."""
+
+    where: str
+    names: list[str]
+    rows: duckdb.DuckDBPyRelation
+    line_of: Callable[[int], int] | None = None  # from the position of a row, counted from 0
+    text: Collection[int] = ()  # columns that the file marks as text
+    points: Collection[int] = ()  # columns whose numbers we wrote out ourselves
+    delimiter: str | None = None
+    exact: bool = False  # spaces around text are meant
+
+
+class Workspace:
+    """Where files are converted. Nothing here can reach the network or the user's connection."""
+
+    def __init__(self, folder: str, options: dict[str, Any]) -> None:
+        self.options = options
+        self.warnings: list[str] = []
+        self._names = (os.path.join(folder, str(number)) for number in itertools.count())
+        self.con = duckdb.connect(
+            config={
+                "autoinstall_known_extensions": False,
+                "autoload_known_extensions": False,
+                "temp_directory": os.path.join(folder, "spill"),
+                "memory_limit": _MEMORY_LIMIT,
+            }
+        )
+        self.con.execute("SET enable_progress_bar = false")
+        cells.install(self.con)
+
+    def new_file(self) -> str:
+        """An unused name in the scratch folder."""
+        return next(self._names)
+
+    def scan(self, files: list[str], *, numbered: bool = False) -> duckdb.DuckDBPyRelation:
+        """Scratch Parquet files as one table; `numbered` adds the column file_row_number."""
+        patterns = [paths.escape(file) for file in files]
+        return self.con.read_parquet(
+            patterns, union_by_name=True, hive_partitioning=False, file_row_number=numbered
+        )
+
+    def declared_types(self, names: Iterable[str], where: str) -> dict[str, str]:
+        """The `types` option, by the names as the file spells them."""
+        known = {name.casefold(): name for name in names}
+        declared = {}
+        for name, kind in self.options.get("types", {}).items():
+            if (key := tidy(name).casefold()) not in known:
+                raise DataError(
+                    f"types= names {name!r}, which is not a column of {where}. "
+                    + did_you_mean(name, known.values())
+                )
+            declared[known[key]] = kind
+        return declared
+
+
+def engine_reason(error: Exception) -> str:
+    """The first line of a library's error, without the name of its class."""
+    first = str(error).strip().partition("\n")[0]
+    return (first.partition(" Error: ")[2] or first).rstrip(".") + "."
