@@ -1,0 +1,47 @@
+"""Survey calibration and design-based estimation, compiled into SQL that runs inside DuckDB."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from sqlsurvey.errors import (
+    CalibrationError,
+    DataError,
+    DesignError,
+    ExpressionError,
+    SurveyError,
+    SurveyWarning,
+)
+from sqlsurvey.facade.design import Design
+from sqlsurvey.files import read
+from sqlsurvey.results.table import Table
+
+if TYPE_CHECKING:
+    from sqlsurvey import datasets
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CalibrationError",
+    "DataError",
+    "Design",
+    "DesignError",
+    "ExpressionError",
+    "SurveyError",
+    "SurveyWarning",
+    "Table",
+    "datasets",
+    "read",
+]
+
+# Loaded on first use, to keep `import sqlsurvey` quick.
+_LAZY_MODULES = ("datasets",)
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAZY_MODULES:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,11 @@
+import pytest
+
+import sqlsurvey
+
+
+@pytest.fixture(autouse=True)
+def _docstring_examples(request, doctest_namespace, monkeypatch, tmp_path_factory):
+    """Examples know `ss`, and run in an empty folder."""
+    if isinstance(request.node, pytest.DoctestItem):
+        doctest_namespace["ss"] = sqlsurvey
+        monkeypatch.chdir(tmp_path_factory.mktemp("example"))

@@ -1,0 +1,1 @@
+"""Query skeletons. `sqlsurvey.language.sql.skeleton` parses them and fills their $placeholders with trees."""

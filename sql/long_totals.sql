@@ -1,0 +1,5 @@
+-- Sums for each group and each column of a sparse matrix that is never stored.
+SELECT $key, $index, sum($value) AS $name
+FROM $entries
+WHERE $index IS NOT NULL AND $present IS NOT NULL
+GROUP BY $key, $index

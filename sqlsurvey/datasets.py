@@ -1,0 +1,108 @@
+"""Small generated populations and samples, to try things on. They are the same on every call."""
+
+import numpy as np
+import pyarrow as pa
+
+__all__ = ["business_register", "business_sample", "household_sample", "people"]
+
+_REGIONS = np.array(["Centre", "East", "North", "South"])
+_SECTORS = np.array(["construction", "industry", "services", "trade"])
+
+
+def business_register() -> pa.Table:
+    """6,000 enterprises: `id`, `region`, `sector`, `size`, `employees`, `turnover`, `exports`.
+
+    >>> ss.datasets.business_register().num_rows
+    6000
+    """
+    random, count = np.random.RandomState(1), 6000
+    employees = np.ceil(random.lognormal(1.8, 1.0, count)).astype(np.int64)
+    sector = random.choice(4, count, p=[0.15, 0.25, 0.35, 0.25])
+    turnover = employees * np.array([90, 150, 70, 200])[sector] * random.gamma(8, 1 / 8, count)
+    return pa.table(
+        {
+            "id": np.arange(1, count + 1),
+            "region": _REGIONS[random.choice(4, count, p=[0.2, 0.2, 0.35, 0.25])],
+            "sector": _SECTORS[sector],
+            "size": np.array(["small", "medium", "large"])[np.digitize(employees, [10, 50])],
+            "employees": employees,
+            "turnover": turnover.round(1),
+            "exports": random.rand(count) < np.minimum(0.9, 0.08 * np.sqrt(employees) * (1 + (sector == 1))),
+        }
+    )
+
+
+def business_sample() -> pa.Table:
+    """A sample of the register, stratified by region and size: adds `stratum`, `stratum_size` and `weight`.
+
+    >>> sample = ss.datasets.business_sample()
+    >>> design = ss.Design(sample, ids="id", strata="stratum", weights="weight", fpc="stratum_size")
+    >>> round(design.estimate("count(*)")["estimate"][0])
+    6000
+    """
+    register, random = business_register(), np.random.RandomState(2)
+    strata = np.array([f"{row['region']}-{row['size']}" for row in register.to_pylist()])
+    weights, sizes = np.zeros(len(strata)), np.zeros(len(strata), dtype=np.int64)
+    for stratum in np.unique(strata):
+        members = np.flatnonzero(strata == stratum)
+        taken = round(len(members) * {"small": 0.06, "medium": 0.15, "large": 0.5}[stratum.split("-")[1]])
+        weights[random.choice(members, taken, replace=False)] = len(members) / taken
+        sizes[members] = len(members)
+    for name, values in (("stratum", strata), ("stratum_size", sizes), ("weight", weights)):
+        register = register.append_column(name, pa.array(values))
+    return register.filter(pa.array(weights > 0))
+
+
+def people() -> pa.Table:
+    """The people of 160 towns: `id`, `region`, `town`, `household`, `sex`, `age`, `age_group`, `employed`, `income`.
+
+    >>> ss.datasets.people().column_names[:4]
+    ['id', 'region', 'town', 'household']
+    """
+    random = np.random.RandomState(3)
+    town_of_household = np.repeat(np.arange(160), random.randint(40, 90, 160))
+    household = np.repeat(np.arange(len(town_of_household)), random.randint(1, 5, len(town_of_household)))
+    town, count = town_of_household[household], len(household)
+    age = random.randint(16, 85, count)
+    employed = random.rand(count) < np.where(age < 65, 0.75, 0.08)
+    level = 9.6 + 0.08 * (town // 40) + random.normal(0, 0.12, 160)[town] + 0.45 * employed
+    level += random.normal(0, 0.3, len(town_of_household))[household]
+    return pa.table(
+        {
+            "id": np.arange(1, count + 1),
+            "region": _REGIONS[town // 40],
+            "town": town + 1,
+            "household": household + 1,
+            "sex": np.array(["f", "m"])[random.randint(0, 2, count)],
+            "age": age,
+            "age_group": np.array(["16-34", "35-64", "65+"])[np.digitize(age, [35, 65])],
+            "employed": employed,
+            "income": random.lognormal(level, 0.4).round(),
+        }
+    )
+
+
+def household_sample() -> pa.Table:
+    """A two-stage sample of `people`: 10 towns in each region, then 12 whole households in each town.
+
+    It adds `towns_in_region`, `households_in_town` and `weight`.
+
+    >>> sample = ss.datasets.household_sample()
+    >>> ss.Design(sample, ids=["town", "household"], strata="region", weights="weight").degrees_of_freedom
+    36
+    """
+    everyone, random = people(), np.random.RandomState(4)
+    town, household = everyone["town"].to_numpy(), everyone["household"].to_numpy()
+    sizes = np.zeros(len(town), dtype=np.int64)
+    for first in range(1, 161, 40):
+        for chosen in first + random.choice(40, 10, replace=False):
+            homes = np.unique(household[town == chosen])
+            sizes[np.isin(household, random.choice(homes, 12, replace=False))] = len(homes)
+    columns = {
+        "towns_in_region": np.full(len(town), 40),
+        "households_in_town": sizes,
+        "weight": 4 * sizes / 12,
+    }
+    for name, values in columns.items():
+        everyone = everyone.append_column(name, pa.array(values))
+    return everyone.filter(pa.array(sizes > 0))

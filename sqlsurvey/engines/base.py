@@ -1,0 +1,108 @@
+"""The one interface through which every statement runs."""
+
+import contextlib
+import itertools
+import secrets
+import weakref
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any, Literal
+
+import pyarrow as pa
+
+from sqlsurvey.language import sql
+from sqlsurvey.language.sql import Expr
+
+Kind = Literal["integer", "float", "decimal", "text", "boolean", "temporal", "other"]
+
+_PREFIX = f"_sqlsurvey_{secrets.token_hex(3)}"
+_serial = itertools.count(1)
+_recordings: ContextVar[tuple[list[tuple[str, str]], ...]] = ContextVar("recordings", default=())
+
+
+class Scratch:
+    """A temporary table or view. It is dropped as soon as nothing refers to this object."""
+
+    def __init__(self, name: str, drop: Callable[[], None]) -> None:
+        self.name = name
+        self.table = sql.table(name)
+        self._finalizer = weakref.finalize(self, drop)
+        self._finalizer.atexit = False  # type: ignore[misc]
+
+    def keep(self) -> None:
+        """Leave it in place for as long as the connection lives."""
+        self._finalizer.detach()
+
+
+class Engine(ABC):
+    """Runs sqlglot trees. Failures of the engine come out as SurveyError."""
+
+    dialect: str
+    connection: Any
+
+    @abstractmethod
+    def fetch(self, query: Expr) -> pa.Table:
+        """Run a query and bring its result, which must be small, to Python."""
+
+    @abstractmethod
+    def stream(self, query: Expr) -> contextlib.AbstractContextManager[pa.RecordBatchReader]:
+        """Read a result of any size in batches. Nothing else may run on the engine meanwhile."""
+
+    @abstractmethod
+    def describe(self, query: Expr) -> list[tuple[str, Kind]]:
+        """The names and kinds of a query's columns, without running it."""
+
+    @abstractmethod
+    def upload(self, table: pa.Table) -> Scratch:
+        """Make a table from Python visible to queries."""
+
+    @abstractmethod
+    def materialize(self, query: Expr) -> Scratch:
+        """Store a query's result inside the engine."""
+
+    @abstractmethod
+    def attach(self, source: Any) -> tuple[Scratch, bool]:
+        """Give a name to a table name, SELECT text or data frame; also say if it can change later."""
+
+    @abstractmethod
+    def parquet(self, staged: Any) -> tuple[Expr, tuple[Scratch, ...]]:
+        """What to select from to scan the files of a `files.Staged`, and what must stay alive for that."""
+
+    @abstractmethod
+    def publish(self, name: str, query: Expr) -> None:
+        """Create a temporary view under a name of the user's."""
+
+    @abstractmethod
+    def native(self, query: Expr) -> Any:
+        """The query as the engine's own lazy table."""
+
+    @abstractmethod
+    def translate(self, expression: Expr) -> Expr:
+        """A user's expression, written for DuckDB, as a tree that means the same here."""
+
+    @abstractmethod
+    def row_id(self) -> Expr:
+        """An expression that is distinct on each row of one scan, and rises in the source's order."""
+
+    @abstractmethod
+    def checksum(self, values: list[Expr]) -> Expr:
+        """An aggregate that changes when any of the values does, whatever the order of the rows."""
+
+    def _scratch_name(self) -> str:
+        return f"{_PREFIX}_{next(_serial)}"
+
+    def _record(self, text: str) -> None:
+        for statements in _recordings.get():
+            statements.append((self.dialect, text))
+
+
+@contextlib.contextmanager
+def recording() -> Iterator[list[tuple[str, str]]]:
+    """Collect the (dialect, text) of the statements that run inside the block."""
+    statements: list[tuple[str, str]] = []
+    token = _recordings.set((*_recordings.get(), statements))
+    try:
+        yield statements
+    finally:
+        _recordings.reset(token)

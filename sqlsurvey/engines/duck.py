@@ -1,0 +1,204 @@
+"""DuckDB behind the engine interface."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+from sqlglot import exp
+from sqlglot.dialects.dialect import Dialect
+
+from sqlsurvey.engines.base import Engine, Kind, Scratch
+from sqlsurvey.errors import DataError, ExpressionError, SurveyError
+from sqlsurvey.language import sql
+from sqlsurvey.language.sql import Expr
+
+_DIALECT = Dialect.get_or_raise("duckdb")
+_BATCH_ROWS = 131_072
+_KINDS: dict[str, Kind] = {
+    "float": "float",
+    "double": "float",
+    "decimal": "decimal",
+    "varchar": "text",
+    "enum": "text",
+    "uuid": "text",
+    "boolean": "boolean",
+    "date": "temporal",
+    "interval": "temporal",
+}
+
+
+class DuckEngine(Engine):
+    dialect = "duckdb"
+
+    def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
+        self.connection = connection
+        self._lock = threading.RLock()
+        self._busy = 0
+        self._drops: list[Callable[[], object]] = []
+
+    def fetch(self, query: Expr) -> pa.Table:
+        with self._running():
+            return self._relation(self._text(query, record=True)).to_arrow_table()
+
+    @contextlib.contextmanager
+    def stream(self, query: Expr) -> Iterator[pa.RecordBatchReader]:
+        with self._running():
+            yield self._relation(self._text(query, record=True)).to_arrow_reader(_BATCH_ROWS)
+
+    def describe(self, query: Expr) -> list[tuple[str, Kind]]:
+        with self._running():
+            relation = self._relation(self._text(query))
+            return [
+                (name, _kind(type_.id)) for name, type_ in zip(relation.columns, relation.types, strict=True)
+            ]
+
+    def upload(self, table: pa.Table) -> Scratch:
+        return self._register(table)
+
+    def materialize(self, query: Expr) -> Scratch:
+        return self._create("TABLE", self._text(query), record=True)
+
+    def attach(self, source: Any) -> tuple[Scratch, bool]:
+        if isinstance(source, Expr):
+            return self._create("VIEW", self._text(source)), True
+        if isinstance(source, str):
+            with self._running():
+                statements = self.connection.extract_statements(source)
+            if len(statements) != 1 or statements[0].type != duckdb.StatementType.SELECT:
+                raise ExpressionError(f"A source must be a table's name or one SELECT, not {source!r}.")
+            return self._create("VIEW", source), True
+        if isinstance(source, duckdb.DuckDBPyRelation):
+            try:
+                return self._register(source), True
+            except SurveyError:
+                # A relation does not tell its connection. Of another one, all we can take is a copy.
+                with self._running():
+                    source = source.to_arrow_reader(_BATCH_ROWS)
+        if isinstance(source, pa.Table):
+            return self._register(source), False
+        # A stream can be read only once, and a data frame can be edited in place.
+        view = self._register(source)
+        return self._create("TABLE", self._text(sql.build("SELECT * FROM $view", view=view.table))), False
+
+    def parquet(self, staged: Any) -> tuple[Expr, tuple[Scratch, ...]]:
+        options: dict[str, Expr] = {"hive_partitioning": sql.literal(bool(staged.hive))}
+        if len(staged.patterns) > 1:
+            options["union_by_name"] = exp.true()
+        if staged.hive:
+            options["hive_types_autocast"] = exp.false()
+        if staged.hive_types:
+            fields = [
+                exp.PropertyEQ(this=sql.literal(name), expression=sql.literal(type_))
+                for name, type_ in staged.hive_types.items()
+            ]
+            options["hive_types"] = exp.Struct(expressions=fields)
+        arguments: list[Expr] = [exp.Array(expressions=[sql.literal(path) for path in staged.patterns])]
+        arguments += [exp.EQ(this=exp.var(name), expression=value) for name, value in options.items()]
+        return exp.Table(this=exp.Anonymous(this="read_parquet", expressions=arguments)), ()
+
+    def publish(self, name: str, query: Expr) -> None:
+        with self._running():
+            self._execute(f"CREATE TEMP VIEW {self._text(sql.table(name))} AS {self._text(query)}")
+
+    def native(self, query: Expr) -> duckdb.DuckDBPyRelation:
+        with self._running():
+            return self._relation(self._text(query))
+
+    def translate(self, expression: Expr) -> Expr:
+        # Writing some functions changes their tree in place. Ours are shared, so a copy is written, once.
+        return exp.Paren(this=exp.Var(this=expression.sql(_DIALECT)))
+
+    def row_id(self) -> Expr:
+        return sql.build("row_number() OVER ()")
+
+    def checksum(self, values: list[Expr]) -> Expr:
+        return sql.build("CAST(sum($hash) AS TEXT)", hash=exp.Anonymous(this="hash", expressions=values))
+
+    def _text(self, query: Expr, record: bool = False) -> str:
+        text = _DIALECT.generate(query, copy=False)
+        if record:
+            self._record(text)
+        return text
+
+    # DuckDB looks for unknown tables among the caller's variables, so these two have none to be found.
+    def _relation(self, _sqlsurvey_text: str) -> duckdb.DuckDBPyRelation:
+        return self.connection.sql(_sqlsurvey_text)
+
+    def _execute(self, _sqlsurvey_text: str) -> None:
+        self.connection.sql(_sqlsurvey_text)
+
+    def _create(self, kind: str, text: str, record: bool = False) -> Scratch:
+        name = self._scratch_name()
+        statement = f'CREATE TEMP {kind} "{name}" AS {text}'
+        if record:
+            self._record(statement)
+        with self._running():
+            self._execute(statement)
+        drop = partial(self._execute, f'DROP {kind} IF EXISTS temp."{name}"')
+        return Scratch(name, partial(self._release, drop))
+
+    def _register(self, source: Any) -> Scratch:
+        name = self._scratch_name()
+        with self._running():
+            self.connection.register(name, source)
+        return Scratch(name, partial(self._release, partial(self.connection.unregister, name)))
+
+    def _release(self, drop: Callable[[], object]) -> None:
+        """Objects die at any moment and in any thread, so a drop waits until no statement runs."""
+        self._drops.append(drop)
+        self._drop_waiting()
+
+    def _drop_waiting(self) -> None:
+        if not self._drops or not self._lock.acquire(blocking=False):
+            return
+        try:
+            while self._drops and not self._busy:
+                drop = self._drops.pop()
+                self._busy += 1
+                try:
+                    drop()
+                except duckdb.ConnectionException:
+                    pass  # closed, and its temporary objects went with it
+                except duckdb.Error:
+                    self._drops.append(drop)  # an aborted transaction: try again after the next statement
+                    return
+                finally:
+                    self._busy -= 1
+        finally:
+            self._lock.release()
+
+    @contextlib.contextmanager
+    def _running(self) -> Iterator[None]:
+        try:
+            with self._lock:
+                self._busy += 1
+                try:
+                    yield
+                finally:
+                    self._busy -= 1
+        except duckdb.Error as error:
+            raise _reworded(error) from error
+        finally:
+            self._drop_waiting()
+
+
+def _kind(type_id: str) -> Kind:
+    if type_id.startswith("time"):
+        return "temporal"
+    return "integer" if type_id.endswith(("int", "integer", "bignum")) else _KINDS.get(type_id, "other")
+
+
+def _reworded(error: duckdb.Error) -> SurveyError:
+    lines = str(error).split("\n\nLINE")[0].split("\n\tCandidate functions")[0].strip().splitlines()
+    reason = " ".join(line.strip() for line in lines[:2]).split(" Error: ", 1)[-1]
+    if isinstance(error, duckdb.ConnectionException):
+        return DataError("The design's connection is closed. Keep it open for as long as you use the design.")
+    if isinstance(error, duckdb.OutOfMemoryException):
+        return DataError(f"DuckDB ran out of memory: {reason} Raise its memory limit, or use fewer threads.")
+    if isinstance(error, duckdb.BinderException | duckdb.CatalogException | duckdb.ParserException):
+        return ExpressionError(reason)
+    return DataError(f"The data cannot be read or computed as asked: {reason}")

@@ -1,0 +1,1 @@
+"""The public design classes: thin, documented methods that delegate."""

@@ -1,0 +1,89 @@
+"""What all parts of a design share: its sample, its history, and the way that steps and tables are made."""
+
+import contextlib
+import copy
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self, TypeVar
+
+from sqlsurvey import files
+from sqlsurvey.errors import DataError, DesignError
+from sqlsurvey.language.arguments import Names, listed
+from sqlsurvey.language.sql import Expr
+from sqlsurvey.results.table import LazyTable, Table
+from sqlsurvey.sources.opening import open_source
+from sqlsurvey.sources.relation import Relation
+from sqlsurvey.structure.sample import Sample
+
+AnyTable = TypeVar("AnyTable", bound=Table)
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One call that shaped a design: the method's name and its arguments, as given."""
+
+    name: str
+    arguments: Mapping[str, Any]
+    sources: Mapping[str, Relation] = field(
+        default_factory=dict
+    )  # opened sources that the design still reads
+    solved: Any = None  # what was computed, so that loading needs no frame and no new solve
+    notes: tuple[str, ...] = ()  # lines for the design's summary
+
+
+class DesignBase:
+    _sample: Sample
+    _steps: tuple[Step, ...]
+    _inputs: tuple[str, ...]  # the user's files behind the steps
+
+    def _begin(self, sample: Sample, step: Step) -> None:
+        sample.rows.check_files()
+        self._sample, self._steps = sample.sealed(), (step,)
+        self._inputs = input_files(step.arguments)
+
+    def _current(self) -> Sample:
+        """The sample, once it is certain that its source has not changed. Every operation starts here."""
+        self._sample.check_unchanged()
+        return self._sample
+
+    def _after(self, sample: Sample, step: Step) -> Self:
+        """The design that a step makes of this one."""
+        design = copy.copy(self)
+        design._sample, design._steps = sample.sealed(), (*self._steps, step)
+        design._inputs = (*self._inputs, *input_files(step.arguments))
+        return design
+
+    def _open(self, source: Any, role: str) -> Relation:
+        """Open another source beside the sample, on the same engine."""
+        return open_source(source, self._sample.rows.engine, role)
+
+    def _result(self, table: AnyTable) -> AnyTable:
+        """A table that will refuse to overwrite the files that this design was made from."""
+        return table._protecting(self._inputs)
+
+    def _per_row(self, rows: Relation, keep: Names, columns: Mapping[str, Expr]) -> LazyTable:
+        """A lazy table of the `keep` columns and some answers, with a row for each of `rows`."""
+        kept = [rows.field(name, "keep") for name in listed(keep, "keep")]
+        names = [item.name.lower() for item in kept] + [name.lower() for name in columns]
+        if repeated := [name for at, name in enumerate(names) if name in names[:at]]:
+            raise DesignError(
+                f"The result would have two columns named {repeated[0]!r}. To keep the sample's own, "
+                "first copy it to another name with with_columns()."
+            )
+        everything = {item.name: item.sql for item in kept} | dict(columns)
+        return self._result(LazyTable(rows, everything, self._sample.check_unchanged))
+
+
+def input_files(arguments: Mapping[str, Any]) -> tuple[str, ...]:
+    """The files that a call's source arguments name."""
+    paths: list[str] = []
+    for source in (arguments.get(name) for name in ("data", "source", "frame", "totals")):
+        if isinstance(source, Table):
+            paths += source._protected
+        elif isinstance(source, files.FileSource):
+            paths += files.source_files(source)
+        elif isinstance(source, os.PathLike) or (isinstance(source, str) and files.looks_like_path(source)):
+            with contextlib.suppress(DataError):  # a SELECT can look like a glob
+                paths += files.source_files(files.read(source))
+    return tuple(paths)

@@ -1,0 +1,1 @@
+"""Expressions, queries and formulas as sqlglot trees. No I/O on data."""

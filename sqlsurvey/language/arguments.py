@@ -1,0 +1,25 @@
+"""Arguments that take one item or a list of them."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from sqlsurvey.errors import DesignError
+
+Names = str | Iterable[str] | None
+
+
+def listed(value: Any, argument: str) -> list[Any]:
+    """None is no item, and anything that is not a sequence is one."""
+    if value is None:
+        return []
+    if isinstance(value, set | frozenset | Mapping):
+        raise DesignError(
+            f"{argument} takes one item or a list, in which order matters; not a {type(value).__name__}."
+        )
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def flag(value: Any, argument: str) -> bool:
+    if value not in (True, False):
+        raise DesignError(f"{argument} must be True or False, not {value!r}.")
+    return bool(value)

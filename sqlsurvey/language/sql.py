@@ -1,0 +1,231 @@
+"""Build sqlglot trees from constant templates.
+
+A template is DuckDB SQL with $placeholders. It is parsed once, and filled with trees, never with text:
+
+>>> query = build("SELECT $key, sum($y) AS $total FROM $rows GROUP BY $key",
+...               key=[column("region")], y=[column("a"), column("b")],
+...               total=[column("sum_a"), column("sum_b")], rows=table("t"))
+>>> query.sql("duckdb")
+'SELECT "region", SUM("a") AS "sum_a", SUM("b") AS "sum_b" FROM "t" GROUP BY "region"'
+
+An item of a comma-separated list that holds list-valued placeholders is repeated once for each element.
+Trees share their subtrees, so nothing may change a tree in place.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
+from importlib import resources
+from typing import Any
+
+import numpy as np
+import sqlglot
+from sqlglot import exp
+
+Expr = exp.Expr
+_serial = itertools.count(1)
+_PARENTHESIZED = (exp.Binary, exp.Predicate, exp.Not, exp.Neg)
+
+
+def column(name: str, table: str | None = None) -> exp.Column:
+    """A column of the user's, always quoted."""
+    qualifier = exp.Identifier(this=table, quoted=False) if table else None
+    return exp.Column(this=exp.Identifier(this=name, quoted=True), table=qualifier)
+
+
+def table(name: str) -> exp.Table:
+    return exp.Table(this=exp.Identifier(this=name, quoted=True))
+
+
+def fresh(stem: str) -> exp.Column:
+    """A new internal column. Sources never expose a name that starts with `_`, so it cannot collide."""
+    return exp.Column(this=exp.Identifier(this=f"_{stem}_{next(_serial)}", quoted=False))
+
+
+def fresh_list(stem: str, count: int) -> list[exp.Column]:
+    return [fresh(stem) for _ in range(count)]
+
+
+def literal(value: Any) -> Expr:
+    """A Python value as SQL. Floats become DOUBLE, digit for digit; a bare 0.1 would be DECIMAL."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float):
+        text = repr(value) if math.isfinite(value) else {"nan": "NaN"}.get(repr(value), f"{value}inity")
+        return double(exp.Literal.string(text))
+    if isinstance(value, int) and not isinstance(value, bool) and value < 0:
+        return exp.Paren(this=exp.convert(value))
+    return exp.convert(value)
+
+
+def double(value: Expr) -> Expr:
+    return build("CAST($value AS DOUBLE)", value=value)
+
+
+def all_of(conditions: Iterable[Expr | None]) -> Expr:
+    """The conjunction of the conditions that are not None."""
+    return _fold(exp.And, [item for item in conditions if item is not None] or [exp.true()])
+
+
+def any_of(conditions: Iterable[Expr]) -> Expr:
+    return _fold(exp.Or, list(conditions) or [exp.false()])
+
+
+def total_of(terms: Iterable[Expr]) -> Expr:
+    return _fold(exp.Add, list(terms) or [literal(0.0)])
+
+
+def product_of(factors: Iterable[Expr | None]) -> Expr:
+    """The product of the factors that are not None."""
+    return _fold(exp.Mul, [item for item in factors if item is not None] or [literal(1.0)])
+
+
+def when(condition: Expr | None, value: Expr) -> Expr:
+    """`value` where the condition holds, NULL elsewhere. Unlike FILTER, CASE also guards the value."""
+    if condition is None or (isinstance(condition, exp.Boolean) and condition.this):
+        return value
+    return build("CASE WHEN $condition THEN $value END", condition=condition, value=value)
+
+
+def choose(position: Expr, values: Sequence[Expr]) -> Expr:
+    """values[position], counting from 0."""
+    branches = [exp.If(this=literal(number), true=value) for number, value in enumerate(values)]
+    return exp.Case(this=position, ifs=branches)
+
+
+def same(left: Sequence[Expr], right: Sequence[Expr]) -> Expr:
+    """A join condition under which NULL matches NULL."""
+    return all_of(build("$a IS NOT DISTINCT FROM $b", a=a, b=b) for a, b in zip(left, right, strict=True))
+
+
+def distinct(items: Iterable[Expr]) -> list[Expr]:
+    """The items without repeats of the very same tree object."""
+    return list({id(item): item for item in items}.values())
+
+
+def stack(source: Expr, keep: Sequence[Expr], columns: Sequence[tuple[Expr, Sequence[Expr]]]) -> Expr:
+    """Wide to long: each (name, values) pair gives a column, whose i-th value goes to a row's i-th copy."""
+    names = [name for name, _ in columns]
+    copies = len(columns[0][1])
+    if copies == 1:
+        first = [values[0] for _, values in columns]
+        return build(
+            "SELECT $keep, $value AS $name FROM $source", keep=keep, value=first, name=names, source=source
+        )
+    position = fresh("copy")
+    return build(
+        "SELECT $keep, $value AS $name FROM $source CROSS JOIN $copies",
+        keep=keep,
+        value=[choose(position, values) for _, values in columns],
+        name=names,
+        source=source,
+        copies=numbers(position, copies),
+    )
+
+
+def numbers(name: Expr, count: int) -> Expr:
+    """A query whose one column holds 0, 1, …, count − 1."""
+    rows = [literal(number) for number in range(count)]
+    return build("SELECT _n AS $name FROM (VALUES ($n)) AS _numbers(_n)", name=name, n=rows)
+
+
+def union_all(queries: Sequence[Expr]) -> Expr:
+    parts: list[Expr] = [build("SELECT * FROM $query", query=query) for query in queries]
+    while len(parts) > 1:
+        parts = [exp.Union(this=parts[0], expression=parts[1], distinct=False), *parts[2:]]
+    return parts[0]
+
+
+def build(template: str, /, **values: Any) -> Expr:
+    """Fill a constant template. A value is a tree, a number, a boolean, None (NULL) or a list of those."""
+    return _fill(_parsed(template), values)
+
+
+def skeleton(name: str, /, **values: Any) -> Expr:
+    """Fill the template in the file sql/<name>.sql."""
+    return build(_skeleton_text(name), **values)
+
+
+@cache
+def _skeleton_text(name: str) -> str:
+    return resources.files("sqlsurvey.sql").joinpath(f"{name}.sql").read_text(encoding="utf-8")
+
+
+@cache
+def _parsed(template: str) -> Expr:
+    tree = sqlglot.parse_one(template, read="duckdb")
+    for node in tree.walk():
+        # What lies below each node, found once, so that filling can share whatever has no placeholder.
+        node.meta["holes"] = frozenset(hole.name for hole in node.find_all(exp.Placeholder))
+    return tree
+
+
+def _fold(operator: Any, items: list[Expr]) -> Expr:
+    """Join pairwise, so that a long list makes a shallow tree: engines limit the depth."""
+    if len(items) == 1:
+        return items[0]
+    half = (len(items) + 1) // 2
+    left, right = _fold(operator, items[:half]), _fold(operator, items[half:])
+    return operator(this=_operand(left), expression=_operand(right))
+
+
+def _operand(value: Expr) -> Expr:
+    return exp.Paren(this=value) if isinstance(value, _PARENTHESIZED) else value
+
+
+def _tree(value: Any) -> Expr:
+    if isinstance(value, Expr):
+        return value
+    if isinstance(value, str | list | tuple):
+        raise TypeError(f"a placeholder takes one tree here, not {value!r}")
+    return literal(value)
+
+
+def _fill(node: Any, values: Mapping[str, Any]) -> Any:
+    if not isinstance(node, Expr) or not node.meta["holes"]:
+        return node
+    if isinstance(node, exp.Placeholder):
+        value = _tree(values[node.name])
+        if node.arg_key == "alias" or isinstance(node.parent, exp.Column):
+            return value.this
+        return _operand(value) if isinstance(node.parent, (*_PARENTHESIZED, exp.Filter)) else value
+    if isinstance(node, exp.Table) and isinstance(node.this, exp.Placeholder):
+        source, alias = _tree(values[node.this.name]), node.args.get("alias")
+        if isinstance(source, exp.Table):
+            return exp.Table(**{**source.args, "alias": alias}) if alias else source
+        return exp.Subquery(this=source, alias=alias)
+    arguments = {
+        key: _fill_list(item, values) if isinstance(item, list) else _fill(item, values)
+        for key, item in node.args.items()
+    }
+    if isinstance(node, exp.Group | exp.Order) and not arguments["expressions"]:
+        return None
+    filled = type(node)(**arguments)
+    filled.comments = node.comments
+    return filled
+
+
+def _fill_list(items: list[Any], values: Mapping[str, Any]) -> list[Any]:
+    filled = []
+    for item in items:
+        repeated = _own_lists(item, values) if isinstance(item, Expr) else []
+        if not repeated:
+            filled.append(_fill(item, values))
+            continue
+        for elements in zip(*(values[name] for name in repeated), strict=True):
+            filled.append(_fill(item, {**values, **dict(zip(repeated, elements, strict=True))}))
+    return filled
+
+
+def _own_lists(item: Expr, values: Mapping[str, Any]) -> list[str]:
+    """The list-valued placeholders that repeat this item. Nested queries and windows repeat their own."""
+    if "repeats" not in item.meta:
+        holes = (node for node in item.walk(prune=_has_own_list) if isinstance(node, exp.Placeholder))
+        own = (hole for hole in holes if hole is item or hole.arg_key != "partition_by")
+        item.meta["repeats"] = list(dict.fromkeys(hole.name for hole in own))
+    return [name for name in item.meta["repeats"] if isinstance(values[name], list | tuple)]
+
+
+def _has_own_list(node: Expr) -> bool:
+    return isinstance(node, exp.Query | exp.Order | exp.Values)

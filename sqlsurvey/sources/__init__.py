@@ -1,0 +1,1 @@
+"""Tables in an engine, and how users' inputs become them."""

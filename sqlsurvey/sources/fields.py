@@ -1,0 +1,171 @@
+"""Turn a user's column name or row-level expression into typed SQL."""
+
+import numbers
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from sqlglot import exp
+
+from sqlsurvey.engines.base import Engine, Kind
+from sqlsurvey.errors import DataError, ExpressionError, did_you_mean
+from sqlsurvey.language import parsing, sql
+from sqlsurvey.language.sql import Expr
+
+NUMERIC: tuple[Kind, ...] = ("integer", "float", "decimal")
+_PRODUCTS = (exp.Mul, exp.Div, exp.Pow)
+_SUMS = (exp.Add, exp.Sub, exp.Neg)
+# Through these, a value's type decides nothing but the precision of the result.
+_PLAIN = (*_PRODUCTS, *_SUMS, exp.Paren, exp.Case, exp.If, exp.Coalesce, exp.Abs, exp.Ln, exp.Sqrt, exp.Exp)
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A value on each row. NaN in a source's column has become NULL."""
+
+    name: str
+    sql: Expr
+    kind: Kind
+    origins: tuple["Field", ...] = ()  # the source's columns that an expression reads
+
+    @property
+    def columns(self) -> tuple["Field", ...]:
+        """The source's own columns behind this value."""
+        return self.origins or (self,)
+
+
+class Fields(Mapping[str, Field]):
+    """The columns that users may name, and the compiler of expressions over them."""
+
+    def __init__(self, engine: Engine, source: Expr, columns: Iterable[Field]) -> None:
+        self._engine, self._source = engine, source
+        self._columns = {column.name: column for column in columns}
+        self._compiled: dict[tuple[Any, ...], Field] = {}
+
+    def __getitem__(self, name: str) -> Field:
+        return self._columns[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def plus(self, added: Iterable[Field], source: Expr) -> "Fields":
+        columns = {name.lower(): column for name, column in self.items()}
+        columns.update((column.name.lower(), column) for column in added)
+        return Fields(self._engine, source, columns.values())
+
+    def compile(
+        self, text: str | Expr, role: str, qualifiers: Sequence[str] = (), precise: bool = False
+    ) -> Field:
+        if isinstance(text, str) and (name := parsing.find_name(text, self)) is not None:
+            return self[name]
+        if not isinstance(text, str | Expr):
+            raise ExpressionError(f"{role} takes a column name or a SQL expression as text, not {text!r}.")
+        key = (text if isinstance(text, str) else (text.sql("duckdb"),), tuple(qualifiers), precise)
+        if key not in self._compiled:
+            try:
+                self._compiled[key] = self._expression(text, qualifiers, precise)
+            except ExpressionError as error:
+                raise ExpressionError(f"In {role}: {error}") from error.__cause__
+        return self._compiled[key]
+
+    def number(self, text: str | float | Expr, role: str, qualifiers: Sequence[str] = ()) -> Field:
+        if isinstance(text, numbers.Real) and not isinstance(text, bool):
+            return Field(str(text), sql.literal(float(text)), "float")
+        value = self.compile(text, role, qualifiers, precise=True)  # type: ignore[arg-type]
+        if value.kind not in (*NUMERIC, "boolean"):
+            held = {"text": "text", "temporal": "dates or times"}.get(value.kind, "values of another kind")
+            raise DataError(
+                f"{role} needs a number, but {value.name!r} holds {held}. Convert it with "
+                "CAST(... AS DOUBLE); for categories, use counts(), proportions() or a comparison."
+            )
+        return Field(value.name, sql.double(value.sql), "float", value.columns)
+
+    def condition(self, text: str | Expr, role: str, qualifiers: Sequence[str] = ()) -> Field:
+        value = self.compile(text, role, qualifiers)
+        if value.kind in NUMERIC:
+            return Field(value.name, sql.build("$value <> 0", value=value.sql), "boolean", value.columns)
+        if value.kind != "boolean":
+            raise ExpressionError(
+                f"{role} needs a condition, but {value.name!r} is not true or false. "
+                f"Compare it with a value, as in {value.name} = '1'."
+            )
+        return value
+
+    def _expression(self, text: str | Expr, qualifiers: Sequence[str], precise: bool) -> Field:
+        tree = self._parse(text) if isinstance(text, str) else text
+        label = text.strip() if isinstance(text, str) else parsing.shown(tree)
+        if isinstance(tree.unnest(), exp.Column):
+            return self[parsing.column_name(tree.unnest(), self, qualifiers)]  # type: ignore[arg-type]
+        if (aggregate := tree.find(exp.AggFunc)) is not None and not _is_scalar(aggregate):
+            raise ExpressionError(
+                f"{label!r} holds the aggregate {parsing.function_name(aggregate)}(), where a value for each "
+                "row is needed. Aggregates belong in estimate() or query(), and cannot be nested."
+            )
+        used = [self[parsing.column_name(node, self, qualifiers)] for node in tree.find_all(exp.Column)]
+        origins = tuple(dict.fromkeys(origin for column in used for origin in column.columns))
+        try:
+            compiled = self._typed(label, self._resolved(tree, qualifiers, precise, widen=True))
+        except ExpressionError:
+            # Dates take an INTEGER and no wider type; and an error is best told in the user's own types.
+            compiled = self._typed(label, self._resolved(tree, qualifiers, precise, widen=False))
+        return replace(compiled, origins=origins)
+
+    def _parse(self, text: str) -> Expr:
+        try:
+            return parsing.parse_expression(text)
+        except ExpressionError as error:
+            if any(sign in text for sign in "(;") or not text.strip():
+                raise
+            raise ExpressionError(f"{error} {did_you_mean(text, self)}") from None
+
+    def _typed(self, label: str, tree: Expr) -> Field:
+        value = self._engine.translate(tree)
+        # WHERE refuses the aggregates and set-returning functions that the parser does not know.
+        probe = sql.build(
+            "SELECT $value AS _v FROM $rows WHERE $value IS NULL", value=value, rows=self._source
+        )
+        try:
+            return Field(label, value, self._engine.describe(probe)[0][1])
+        except ExpressionError as error:
+            raise ExpressionError(
+                f"{parsing.shortened(label)} cannot be computed. {error}"
+            ) from error.__cause__
+
+    def _resolved(self, tree: Expr, qualifiers: Sequence[str], precise: bool, widen: bool) -> Expr:
+        def resolve(node: Expr) -> Expr | None:
+            if isinstance(node, exp.Column):
+                column = self[parsing.column_name(node, self, qualifiers)]
+                value, kind = exp.Paren(this=column.sql.copy()), column.kind
+            elif isinstance(node, exp.Literal) and node.is_number and widen:
+                value, kind = node.copy(), "integer" if node.is_int else "decimal"  # type: ignore[assignment]
+            else:
+                return None
+            wider = _wider_type(node, tree, kind, precise) if widen else None
+            return exp.cast(value, wider, copy=False) if wider else value
+
+        return parsing.rebuilt(tree, resolve)
+
+
+def _is_scalar(function: Expr) -> bool:
+    return isinstance(function, exp.Max | exp.Min) and bool(function.expressions)
+
+
+def _wider_type(leaf: Expr, root: Expr, kind: Kind, precise: bool) -> str | None:
+    """The type in which arithmetic on this operand neither overflows nor rounds early."""
+    if kind not in NUMERIC:
+        return None
+    node, multiplied, computed = leaf, False, False
+    while node is not root and isinstance(node.parent, _PLAIN):
+        if isinstance(node.parent, exp.If | exp.Case) and node.arg_key == "this":
+            break
+        node = node.parent
+        multiplied |= isinstance(node, _PRODUCTS)
+        computed |= isinstance(node, _PRODUCTS + _SUMS)
+    if precise and node is root and (multiplied or (computed and kind != "integer")):
+        return "DOUBLE"
+    if not computed or kind != "integer":
+        return None
+    return "BIGINT"

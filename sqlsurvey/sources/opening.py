@@ -1,0 +1,159 @@
+"""From whatever a user passes as a source to a Relation."""
+
+import os
+import re
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+import sqlglot
+from sqlglot import exp
+
+from sqlsurvey import files
+from sqlsurvey.engines.base import Engine
+from sqlsurvey.engines.connecting import engine_for
+from sqlsurvey.errors import DataError, ExpressionError
+from sqlsurvey.language import sql
+from sqlsurvey.language.sql import Expr
+from sqlsurvey.sources.fields import Field, Fields
+from sqlsurvey.sources.relation import Relation
+
+_STATEMENT = re.compile(r"\s*(--|/\*|\(|(select|with|from|values|pivot|unpivot)[\s(*\"])", re.IGNORECASE)
+
+
+def open_source(source: Any, con: Any = None, role: str = "data") -> Relation:
+    """Open a source on `con` (a connection or an engine), or else where it lives or on the package's own."""
+    if hasattr(source, "_as_relation"):
+        relation: Relation | None = source._as_relation()
+        if relation is not None and (con is None or relation.engine is engine_for(con)):
+            return relation
+    engine = engine_for(con)
+    if isinstance(source, os.PathLike) or (isinstance(source, str) and _is_file(source, engine)):
+        source = files.read(source)
+    if isinstance(source, files.FileSource):
+        staged = files.stage(source)
+        base, holds = engine.parquet(staged)
+        try:
+            return relation_of(engine, base, (staged, *holds), inputs=(staged,))
+        except (DataError, ExpressionError) as error:
+            raise DataError(f"Cannot read {source.path} as {role}. {error}") from error.__cause__
+    try:
+        scratch, volatile = engine.attach(_attachable(source, role))
+        return relation_of(engine, scratch.table, (scratch,), volatile=volatile)
+    except ExpressionError as error:
+        shown = repr(source) if isinstance(source, str) else f"this {type(source).__name__}"
+        raise DataError(f"Cannot open {shown} as {role}. {error}") from error.__cause__
+
+
+def relation_of(
+    engine: Engine,
+    base: Expr,
+    holds: tuple[Any, ...] = (),
+    volatile: bool = False,
+    inputs: tuple[Any, ...] = (),
+) -> Relation:
+    """A relation whose user columns are those of a table or query."""
+    columns = engine.describe(sql.build("SELECT * FROM $base", base=base))
+    stored = {name: sql.column(name) for name, _ in columns}
+    if any(name.startswith("_") for name in stored):
+        base, stored = _without_underscores(base, list(stored))
+    fields = [
+        Field(name, _without_nan(stored[name]) if kind == "float" else stored[name], kind)
+        for name, kind in columns
+    ]
+    return Relation(engine, base, Fields(engine, base, fields), (), holds, volatile, inputs)
+
+
+def _without_nan(value: Expr) -> Expr:
+    return sql.build("CASE WHEN NOT isnan($value) THEN $value END", value=value)
+
+
+def _without_underscores(base: Expr, names: list[str]) -> tuple[Expr, dict[str, exp.Column]]:
+    """Names that start with `_` are ours, so the source's own go by another inside queries."""
+    prefix = "source"
+    while any(name.lower().startswith(prefix) for name in names):
+        prefix += "x"
+    stored = {name: sql.column(prefix + name if name.startswith("_") else name) for name in names}
+    old = [sql.column(name) for name in names]
+    return sql.build("SELECT $old AS $new FROM $base", old=old, new=list(stored.values()), base=base), stored
+
+
+def _is_file(text: str, engine: Engine) -> bool:
+    if _STATEMENT.match(text) and not os.path.exists(text):
+        if engine is engine_for(None) and not _needs_no_tables(text):
+            raise DataError(f"To use {text!r} as a source, pass the connection that runs it as con=.")
+        return False
+    if engine is engine_for(None):
+        return True
+    # A folder that happens to share a table's name does not hide the table.
+    return files.looks_like_path(text) and not text.isidentifier()
+
+
+def _needs_no_tables(text: str) -> bool:
+    """Whether a SELECT can run without a user's connection: it reads files or generates its rows."""
+    try:
+        tree = sqlglot.parse_one(text, read="duckdb")
+    except (sqlglot.ParseError, sqlglot.TokenError):
+        return True
+    named = {table.name for table in tree.find_all(exp.Table) if isinstance(table.this, exp.Identifier)}
+    return all(files.looks_like_path(name) for name in named - {cte.alias for cte in tree.find_all(exp.CTE)})
+
+
+def _attachable(source: Any, role: str) -> Any:
+    if isinstance(source, str):
+        return (
+            source
+            if _STATEMENT.match(source)
+            else sql.build("SELECT * FROM $table", table=_table_name(source))
+        )
+    if isinstance(source, duckdb.DuckDBPyRelation):
+        return source
+    pandas, polars = sys.modules.get("pandas"), sys.modules.get("polars")
+    if pandas is not None and isinstance(source, pandas.DataFrame):
+        _check_names([str(name) for name in source.columns], role)
+        return source
+    if polars is not None and isinstance(source, polars.LazyFrame):
+        source = source.collect()
+    if polars is not None and isinstance(source, polars.DataFrame):
+        source = source.to_arrow()
+    if isinstance(source, Mapping | pa.RecordBatch):
+        try:
+            source = pa.table(source if isinstance(source, pa.RecordBatch) else dict(source))
+        except (pa.ArrowException, TypeError) as error:
+            raise DataError(
+                f"Cannot read this mapping as {role}: give columns of equal length. {error}"
+            ) from None
+    if hasattr(source, "scanner"):
+        source = source.scanner().to_reader()
+    if not isinstance(source, pa.Table) and hasattr(source, "__arrow_c_stream__"):
+        source = pa.RecordBatchReader.from_stream(source)
+    if isinstance(source, pa.Table | pa.RecordBatchReader):
+        _check_names(source.schema.names, role)
+        return source
+    raise DataError(
+        f"{role} cannot be of type {type(source).__name__}. Give a file's path, a table's name with con=, "
+        "a DuckDB relation, or an Arrow, pandas or polars table."
+    )
+
+
+def _table_name(text: str) -> Expr:
+    try:
+        parts = [part.name for part in exp.to_table(text, dialect="duckdb").parts]
+    except (sqlglot.ParseError, sqlglot.TokenError):
+        parts = [text]
+    if ".".join(parts) != text.replace('"', ""):
+        parts = [text]
+    names = [exp.Identifier(this=part, quoted=True) for part in reversed(parts)]
+    return exp.Table(**dict(zip(("this", "db", "catalog"), names, strict=False)))
+
+
+def _check_names(names: list[str], role: str) -> None:
+    seen: dict[str, str] = {}
+    for name in names:
+        if name.lower() in seen:
+            raise DataError(
+                f"{role} has columns {seen[name.lower()]!r} and {name!r}, which SQL cannot tell apart. Rename one."
+            )
+        seen[name.lower()] = name

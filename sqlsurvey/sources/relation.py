@@ -1,0 +1,154 @@
+"""A table inside an engine, with the columns that users may name."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import pyarrow as pa
+
+from sqlsurvey.engines.base import Engine
+from sqlsurvey.errors import DataError
+from sqlsurvey.language import sql
+from sqlsurvey.language.sql import Expr
+from sqlsurvey.sources.fields import Field, Fields
+
+Layer = Callable[[Expr], Expr]
+ROW = sql.fresh("row")
+
+
+@dataclass(frozen=True, eq=False)
+class Relation:
+    """A lazy, immutable table: a base, and layers that add internal columns to it.
+
+    Users' names are resolved through `fields`; internal columns come from `sql.fresh`. Keep the relation
+    alive while a query built on `source` runs: its temporary tables go when it goes.
+    """
+
+    engine: Engine
+    base: Expr
+    fields: Fields
+    layers: tuple[Layer, ...] = ()
+    holds: tuple[Any, ...] = ()  # scratch tables and staged files that the SQL refers to
+    volatile: bool = False  # a table or view of the user's, which can change unseen
+    inputs: tuple[Any, ...] = ()  # the staged files that it reads
+
+    @cached_property
+    def source(self) -> Expr:
+        """What to put after FROM."""
+        source = self.base
+        for layer in self.layers:
+            source = layer(source)
+        return source
+
+    def field(self, text: str | Expr, role: str, qualifiers: Sequence[str] = ()) -> Field:
+        """Compile a column's name or a row-level expression. `role` names the argument in errors."""
+        return self.fields.compile(text, role, qualifiers)
+
+    def number(self, text: str | float | Expr, role: str, qualifiers: Sequence[str] = ()) -> Field:
+        """The same, as a DOUBLE. Booleans are 0 or 1, and text is refused."""
+        return self.fields.number(text, role, qualifiers)
+
+    def condition(self, text: str | Expr, role: str, qualifiers: Sequence[str] = ()) -> Field:
+        """The same, as a boolean."""
+        return self.fields.condition(text, role, qualifiers)
+
+    def with_fields(self, added: Iterable[Field]) -> "Relation":
+        """Give users more columns to name; one of the same name is replaced."""
+        return replace(self, fields=self.fields.plus(added, self.source))
+
+    def define(self, stem: str, values: Sequence[Expr]) -> tuple["Relation", list[Expr]]:
+        """Add an internal column for each value, so that later SQL is short and can group by it."""
+        names: list[Expr] = list(sql.fresh_list(stem, len(values)))
+        return self.named(list(zip(names, values, strict=True))), names
+
+    def named(self, columns: Sequence[tuple[Expr, Expr]]) -> "Relation":
+        """Add internal columns, given as (fresh name, value)."""
+        if not columns:
+            return self
+        names, values = zip(*columns, strict=True)
+        template = "SELECT *, $value AS $name FROM $rows"
+        return self.layered(lambda rows: sql.build(template, value=values, name=names, rows=rows))
+
+    def lookup(
+        self, table: pa.Table, on: Sequence[Expr], only: Expr | None = None
+    ) -> tuple["Relation", list[Expr]]:
+        """Left-join a small table whose first columns match `on`, and return its other columns.
+
+        NULL matches NULL. Rows that fail `only` match nothing.
+        """
+        names: list[Expr] = [sql.fresh(_stem(name)) for name in table.column_names]
+        uploaded = self.engine.upload(table.rename_columns([name.name for name in names]))
+        matching = sql.same([sql.when(only, key) for key in on], names[: len(on)])
+        joined = self.joined(uploaded.table, matching, uploaded)
+        # Testing `only` in the join itself would make the engine compare every pair of rows.
+        return joined, [sql.when(only, name) for name in names[len(on) :]]
+
+    def joined(self, other: Expr, on: Expr, *holds: Any) -> "Relation":
+        """Left-join a table or query whose columns all have fresh names."""
+        template = "SELECT * FROM $rows LEFT JOIN $other ON $on"
+        return self.layered(lambda rows: sql.build(template, rows=rows, other=other, on=on), *holds)
+
+    def filtered(self, condition: Expr | None) -> "Relation":
+        if condition is None:
+            return self
+        return self.layered(
+            lambda rows: sql.build("SELECT * FROM $rows WHERE $keep", rows=rows, keep=condition)
+        )
+
+    def layered(self, layer: Layer, *holds: Any) -> "Relation":
+        """Wrap the rows in any query that keeps their columns."""
+        return replace(self, layers=(*self.layers, layer), holds=(*self.holds, *holds))
+
+    def merged(self, other: "Relation") -> "Relation":
+        """The internal columns of two relations that grew from the same one."""
+        extra = tuple(layer for layer in other.layers if layer not in self.layers)
+        return replace(self, layers=(*self.layers, *extra), holds=(*self.holds, *other.holds))
+
+    def numbered(self) -> tuple["Relation", Expr]:
+        """Add the row's place in the source. It holds within one scan; `stored` makes it last."""
+        if self.base.meta.get("numbered"):
+            return self, ROW
+        base = sql.build("SELECT *, $id AS $row FROM $base", id=self.engine.row_id(), row=ROW, base=self.base)
+        base.meta["numbered"] = True
+        return replace(self, base=base), ROW
+
+    def stored(self) -> "Relation":
+        """A copy inside the engine, with all internal columns and a lasting `numbered` column."""
+        numbered, _ = self.numbered()
+        copy = self.engine.materialize(sql.build("SELECT * FROM $rows", rows=numbered.source))
+        copy.table.meta["numbered"] = True
+        return replace(self, base=copy.table, layers=(), holds=(*self.holds, copy), volatile=False)
+
+    def select(self, columns: Mapping[str, Expr], ordered: bool = True) -> Expr:
+        """A query for per-row answers under users' names, in the order of the source's rows."""
+        names = [sql.column(name) for name in columns]
+        rows, order = self.numbered() if ordered and self.layers else (self, None)
+        return sql.build(
+            "SELECT $value AS $name FROM $rows ORDER BY $order",
+            value=list(columns.values()),
+            name=names,
+            rows=rows.source,
+            order=[] if order is None else [order],
+        )
+
+    def aggregate(self, keys: Sequence[Expr], values: Sequence[Expr], where: Expr | None = None) -> pa.Table:
+        """Fetch the keys and the aggregates `values` for each group, sorted by key with NULL last."""
+        key_names, names = sql.fresh_list("key", len(keys)), sql.fresh_list("value", len(values))
+        rows = self.filtered(where).source
+        if keys:
+            rows = sql.build("SELECT *, $key AS $name FROM $rows", key=keys, name=key_names, rows=rows)
+        template = "SELECT $key, $value AS $name FROM $rows GROUP BY $key ORDER BY $key"
+        return self.engine.fetch(sql.build(template, key=key_names, value=values, name=names, rows=rows))
+
+    def check_files(self) -> None:
+        """Refuse to go on if a file that is read in place is no longer what it was."""
+        for staged in self.inputs:
+            if change := staged.changed():
+                raise DataError(
+                    f"The source has changed under this design: {change}. Build the design again."
+                )
+
+
+def _stem(name: str) -> str:
+    return "".join(letter for letter in name if letter.isascii() and letter.isalpha())[:16] or "column"

@@ -1,0 +1,1 @@
+"""Stages, strata and population corrections, and the weighted sample built on them."""

@@ -1,0 +1,1 @@
+"""The variance kernel, and replication."""

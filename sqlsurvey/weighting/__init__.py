@@ -1,0 +1,1 @@
+"""Totals, the calibration solver, trimming, nonresponse and imputation."""
