@@ -75,35 +75,36 @@ _PADDING = "[" + "".join(rf"\x{{{ord(character):x}}}" for character in PADDING) 
 
 # Only this module's constants are in the text. A file's names and values go in as expression trees.
 _MACROS = rf"""
-CREATE MACRO tidy(v) AS CASE
+CREATE TEMP MACRO tidy(v) AS CASE
     WHEN regexp_full_match(v, '[!-~](?:[ -~]*[!-~])?') OR v IS NULL THEN v
     ELSE nullif(nfc_normalize(regexp_replace(v, '^{_PADDING}|{_PADDING}$', '', 'g')), '') END;
-CREATE MACRO unguard(v) AS CASE
+CREATE TEMP MACRO unguard(v) AS CASE
     WHEN starts_with(v, '''') THEN regexp_replace(v, {_literal(f"^'({GUARDED})")}, '\1') ELSE v END;
-CREATE MACRO is_missing(v) AS lower(v) IN ({", ".join(map(_literal, MISSING))});
-CREATE MACRO undecorate(v) AS
+CREATE TEMP MACRO is_missing(v) AS lower(v) IN ({", ".join(map(_literal, MISSING))});
+CREATE TEMP MACRO undecorate(v) AS
     translate(regexp_replace(v, {_literal(_GAP)}, '', 'g'), '−－．０１２３４５６７８９', '--.0123456789');
-CREATE MACRO number_shape(v) AS CASE {_branches(_NUMBERS)} END
+CREATE TEMP MACRO number_shape(v) AS CASE {_branches(_NUMBERS)} END
     | CASE WHEN v >= '00' AND v < '0:' THEN {Shape.LEADING_ZERO.value} ELSE 0 END;
-CREATE MACRO shape(v) AS CASE WHEN v IS NOT NULL THEN coalesce(
+CREATE TEMP MACRO shape(v) AS CASE WHEN v IS NOT NULL THEN coalesce(
     number_shape(v),
     CASE WHEN is_missing(v) THEN {Shape.MISSING.value} {_branches(_OTHERS)}
-        WHEN regexp_full_match(v, {_literal(_DECORATED)}) THEN number_shape(undecorate(v)) | {Shape.DECORATED.value} END,
+        WHEN regexp_full_match(v, {_literal(_DECORATED)})
+        THEN number_shape(undecorate(v)) | {Shape.DECORATED.value} END,
     {Shape.WORD.value}) END;
-CREATE MACRO has_shape(v, shapes) AS (shape(v) & shapes) <> 0;
-CREATE MACRO with_point(v, mark) AS
+CREATE TEMP MACRO has_shape(v, shapes) AS (shape(v) & shapes) <> 0;
+CREATE TEMP MACRO with_point(v, mark) AS
     CASE WHEN mark = '.' THEN replace(v, ',', '') ELSE replace(replace(v, '.', ''), ',', '.') END;
-CREATE MACRO as_double(v) AS nullif(try_cast(v AS DOUBLE), 'NaN'::DOUBLE);
-CREATE MACRO as_whole(v) AS try_cast(v AS BIGINT);
-CREATE MACRO as_bigint(v) AS CASE
+CREATE TEMP MACRO as_double(v) AS nullif(try_cast(v AS DOUBLE), 'NaN'::DOUBLE);
+CREATE TEMP MACRO as_whole(v) AS try_cast(v AS BIGINT);
+CREATE TEMP MACRO as_bigint(v) AS CASE
     WHEN regexp_full_match(v, '[+-]?\d+(?:\.0*)?') THEN as_whole(split_part(v, '.', 1))
     WHEN as_double(v) = round(as_double(v)) AND abs(as_double(v)) < 1e15 THEN as_whole(as_double(v)) END;
-CREATE MACRO as_boolean(v) AS try_cast(regexp_replace(v, '\.0+$', '') AS BOOLEAN);
-CREATE MACRO as_timestamp(v) AS CASE WHEN regexp_matches(v, '^\d{{4}}\D') THEN try_cast(v AS TIMESTAMP) END;
-CREATE MACRO as_date(v) AS CASE WHEN as_timestamp(v) = as_timestamp(v)::DATE THEN as_timestamp(v)::DATE END;
-CREATE MACRO is_declared_missing(v, words, numbers) AS list_contains(words, v) OR (
+CREATE TEMP MACRO as_boolean(v) AS try_cast(regexp_replace(v, '\.0+$', '') AS BOOLEAN);
+CREATE TEMP MACRO as_timestamp(v) AS CASE WHEN regexp_matches(v, '^\d{{4}}\D') THEN try_cast(v AS TIMESTAMP) END;
+CREATE TEMP MACRO as_date(v) AS CASE WHEN as_timestamp(v) = as_timestamp(v)::DATE THEN as_timestamp(v)::DATE END;
+CREATE TEMP MACRO is_declared_missing(v, words, numbers) AS list_contains(words, v) OR (
     regexp_matches(v, '[.,]\d*0$|,\d\d?$') AND list_contains(numbers, as_double(replace(v, ',', '.'))));
-CREATE MACRO number_text(v) AS CASE WHEN NOT isnan(v) THEN regexp_replace(v::VARCHAR, '\.0$', '') END;
+CREATE TEMP MACRO number_text(v) AS CASE WHEN NOT isnan(v) THEN regexp_replace(v::VARCHAR, '\.0$', '') END;
 """
 
 

@@ -39,7 +39,7 @@ def _rows(space: Workspace, path: str, form: str, files: list[str]) -> DuckDBPyR
     partitions = paths.partitions(path, files)
     if form in ("CSV", "Excel", "JSON"):
         tables = [_text_table(space, form, file) for file in files]
-        return inference.typed(Grid(space, tables, partitions), path)
+        return inference.typed(Grid(space, path, tables, partitions))
     if form == "Parquet":
         return _retyped(space, _parquet(space, files, partitions), path)
     if partitions[0]:
@@ -126,8 +126,10 @@ def _database(space: Workspace, files: list[str]) -> DuckDBPyRelation:
             f"{path} cannot be opened as a DuckDB database: {engine_reason(error)} "
             "If it is open elsewhere, close it there, or pass that connection as con=."
         ) from error
+    space.con.execute("USE source")  # its views name their tables without the database
     found = space.con.execute(
-        "SELECT table_schema, table_name FROM information_schema.tables WHERE table_catalog = 'source' ORDER BY ALL"
+        "SELECT table_schema, table_name FROM information_schema.tables "
+        "WHERE table_catalog = 'source' ORDER BY ALL"
     ).fetchall()
     tables = {name if schema == "main" else f"{schema}.{name}": (schema, name) for schema, name in found}
     if not tables:

@@ -13,7 +13,7 @@ from sqlsurvey.files import layout, paths
 from sqlsurvey.files.decoding import transcode
 from sqlsurvey.files.layout import Record
 from sqlsurvey.files.spelling import GUARDED, is_number, tidy
-from sqlsurvey.files.workspace import TextTable, Workspace, engine_reason
+from sqlsurvey.files.workspace import TextTable, Workspace
 
 _DELIMITERS = "\t;|,"  # a tie goes to the one that is rarer inside values
 _HEAD_CHARACTERS = 1 << 18
@@ -206,16 +206,21 @@ def _split(space: Workspace, body: _Body, null_words: list[str]) -> duckdb.DuckD
         )
         rows.write_parquet(target)
 
-    try:
-        attempt(parallel=True)
-    except (duckdb.InvalidInputException, duckdb.NotImplementedException):
-        _empty_blank_lines(space, body)
+    def succeeds() -> bool:
         try:
-            attempt(parallel=False)  # the parallel reader gives up on some line breaks inside quotes
-        except duckdb.InvalidInputException as error:
+            attempt(parallel=True)
+        except (duckdb.InvalidInputException, duckdb.NotImplementedException):
+            return False
+        return True
+
+    if not succeeds():
+        _empty_blank_lines(space, body)
+        if not succeeds():
             for record in body.records():
                 _check(body, record)
-            raise DataError(f"{body.original} cannot be read: {engine_reason(error)}") from error
+            # The parallel reader gives up on some line breaks inside quotes. The serial one comes only
+            # after our own check, because it drops all that follows an open quote without a word.
+            attempt(parallel=False)
     return space.scan([target])
 
 
@@ -237,14 +242,15 @@ def _check(body: _Body, record: Record) -> None:
         shown = body.delimiter.join(record.cells)
         advice = f"put a value that holds {body.delimiter!r} in quotes, " * (len(record.cells) > body.width)
         raise DataError(
-            f"{body.original}, line {record.line} is ragged: it has {len(record.cells)} fields and the header "
-            f"has {body.width} ({shown[:80]!r}). Correct the line, {advice}or leave it out with "
+            f"{body.original}, line {record.line} is ragged: it has {len(record.cells)} fields and the "
+            f"header has {body.width} ({shown[:80]!r}). Correct the line, {advice}or leave it out with "
             f"skip=[{record.line}]. If the file is split wrongly, pass delimiter= or header=."
         )
 
 
 def _open_quote(path: str, record: Record) -> DataError:
     return DataError(
-        f"{path}, line {record.line}: a quote opens at {record.cells[-1][:40]!r} and does not close at the end "
-        f'of its field. Write a quote inside a value twice (""), or leave the line out with skip=[{record.line}].'
+        f"{path}, line {record.line}: a quote opens at {record.cells[-1][:40]!r} and does not close at "
+        'the end of its field. Write a quote inside a value twice (""), or leave the line out with '
+        f"skip=[{record.line}]."
     )

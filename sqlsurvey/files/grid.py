@@ -68,9 +68,9 @@ class Grid:
     """Tables stacked by column name, with tidy cells and without empty rows."""
 
     def __init__(
-        self, space: Workspace, tables: list[TextTable], partitions: list[dict[str, str | None]]
+        self, space: Workspace, where: str, tables: list[TextTable], partitions: list[dict[str, str | None]]
     ) -> None:
-        self.space, self.tables = space, tables
+        self.space, self.where, self.tables = space, where, tables
         self._columns: dict[str, Column] = {}
         self.files = [self._store(part, folders) for part, folders in enumerate(partitions)]
         self.columns = list(self._columns.values())

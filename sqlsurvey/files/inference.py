@@ -17,9 +17,9 @@ _DATE_FORMATS = ("%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d
 _TYPE_WORDS = {"DOUBLE": "a number", "BIGINT": "an integer", "BOOLEAN": "true or false"}
 
 
-def typed(grid: Grid, where: str) -> duckdb.DuckDBPyRelation:
+def typed(grid: Grid) -> duckdb.DuckDBPyRelation:
     """The table with its proper names and types."""
-    declared = grid.space.declared_types((column.name for column in grid.columns), where)
+    declared = grid.space.declared_types((column.name for column in grid.columns), grid.where)
     for column in grid.columns:
         column.declared = declared.get(column.name)
     undecided = [
@@ -72,7 +72,10 @@ def _profile(rows: duckdb.DuckDBPyRelation, columns: list[Column]) -> int:
 
 def _value(grid: Grid, column: Column) -> Expression:
     text = call("unguard", column.text) if grid.tables[0].delimiter else column.text
-    if column.declared == "VARCHAR" or (column.marked_text and not column.declared):
+    if column.declared == "VARCHAR":
+        return text
+    if column.marked_text and not column.declared:
+        strays.note_near_duplicates(grid, column)
         return text
     present = column.shape & ~_ABSENT
     value = None
@@ -87,6 +90,8 @@ def _value(grid: Grid, column: Column) -> Expression:
     elif column.words:
         strays.note_words_among_numbers(grid, column)
     if value is None:
+        if Shape.WORD in column.shape:
+            strays.note_near_duplicates(grid, column)
         return text
     if Shape.ERROR in column.shape and (found := grid.first(column, column.has(Shape.ERROR))):
         grid.space.warnings.append(
@@ -116,7 +121,7 @@ def _is_code(grid: Grid, column: Column) -> bool:
 def _number(grid: Grid, column: Column) -> Expression | None:
     mark = _decimal_mark(grid, column)
     if column.shape & _SURE[_OTHER[mark]]:
-        if column.shape & _SURE[mark]:
+        if column.shape & (_SURE[mark] | _UNSURE[mark]):
             raise _mixed_marks(grid, column, mark)
         return None
     fractional = column.shape & (Shape.FRACTION | Shape.CODE_OR_EXPONENT | _UNSURE[mark])
@@ -168,7 +173,10 @@ def _decimal_mark(grid: Grid, column: Column) -> str:
 
 
 def _mixed_marks(grid: Grid, column: Column, mark: str) -> DataError:
-    ours, theirs = (grid.first(column, column.has(_SURE[item])) for item in (mark, _OTHER[mark]))
+    ours, theirs = (
+        grid.first(column, column.has(shapes))
+        for shapes in (_SURE[mark] | _UNSURE[mark], _SURE[_OTHER[mark]])
+    )
     assert ours and theirs
     return DataError(
         f"Column {column.name!r} mixes decimal points and decimal commas: {ours[1]!r} ({ours[0]}) and "
@@ -188,8 +196,8 @@ def _date(grid: Grid, column: Column) -> Expression | None:
     kinds = fitting(("DATE", "TIMESTAMP"))[:1] or fitting(_DATE_FORMATS)
     if len(kinds) > 1 and (found := grid.first(column, ~column.has(_ABSENT))):
         grid.space.warnings.append(
-            f"{found[0]}: the date {found[1]!r} in column {column.name!r} may have the day or the month first, "
-            f"so the column stays text. Settle it with types={{{column.name!r}: {kinds[0]!r}}} or {kinds[1]!r}."
+            f"{found[0]}: the date {found[1]!r} in column {column.name!r} may have the day or the month "
+            f"first, so the column stays text. Pass types={{{column.name!r}: {kinds[0]!r}}} or {kinds[1]!r}."
         )
     return cells.parse(column.text, kinds[0]) if len(kinds) == 1 else None
 

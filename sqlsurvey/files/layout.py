@@ -73,16 +73,16 @@ def _is_title(records: Sequence[Record], position: int, full: int, width: int) -
         return False
     if filled[0].startswith("# ") and len(record.cells) != width:
         return True
-    if len(filled) < full and all(tidy(cell) for cell in record.cells[1:full]) and len(filled) > 1:
-        # Either a data frame's index, which has no name, or a short line.
-        return len(record.cells) < width and _names_follow(records, position, full)
+    if len(filled) == full - 1 and not tidy(record.cells[0]) and all(map(tidy, record.cells[1:full])):
+        # The index of a data frame has no name.
+        return _heads_numbers(records, position + 1)
     if len(filled) < full:
         return len(filled) == 1 or _names_follow(records, position, full)
     # Export details above a table of two columns are as wide as the table.
     if full == 2 and filled[0].endswith(":"):
         return True
     gap = next((i for i in range(position + 1, min(len(records), 12)) if _follows_gap(records, i)), None)
-    return full <= 2 and gap is not None and _heads_numbers(records, gap)
+    return full <= 2 and gap is not None and gap > 1 and _heads_numbers(records, gap)
 
 
 def _follows_gap(records: Sequence[Record], position: int) -> bool:
@@ -99,7 +99,7 @@ def _heads_numbers(records: Sequence[Record], position: int) -> bool:
     def numbers(group: Sequence[Record], column: int) -> list[bool]:
         return [column < len(item.cells) and is_number(tidy(item.cells[column])) for item in group]
 
-    return bool(above and below) and any(
+    return bool(below) and any(
         all(numbers(below, column)) and not any(numbers(above, column)) for column in range(len(cells))
     )
 

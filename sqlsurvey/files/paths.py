@@ -21,7 +21,7 @@ _EXTENSIONS = {
 _FORMATS = {extension: name for name, extensions in _EXTENSIONS.items() for extension in extensions.split()}
 _WILDCARD = re.compile(r"[*?[]")
 _QUERY = re.compile(
-    r"[\s(]*(--|/\*[\s+]|(select|with|from|values|table|pivot|unpivot)(\s|\(|\*\s))", re.IGNORECASE
+    r"[\s(]*(--|/\*.*?\*/\s|(select|with|from|values|table|pivot|unpivot)[\s(*])", re.IGNORECASE | re.DOTALL
 )
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 _NULL_PARTITIONS = ("NULL", "__HIVE_DEFAULT_PARTITION__")

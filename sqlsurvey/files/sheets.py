@@ -11,7 +11,7 @@ import pyarrow as pa
 from sqlsurvey.errors import DataError, did_you_mean, listing, require
 from sqlsurvey.files import layout
 from sqlsurvey.files.layout import Record
-from sqlsurvey.files.spelling import WORKBOOK_MARK, is_number
+from sqlsurvey.files.spelling import WORKBOOK_MARK
 from sqlsurvey.files.workspace import TextTable, Workspace, engine_reason
 
 _BATCH_CELLS = 500_000
@@ -31,7 +31,8 @@ def read_sheet(space: Workspace, path: str) -> TextTable:
             sheet = _choose(space, path, book, hidden)
     except calamine.CalamineError as error:
         raise DataError(
-            f"{path} cannot be read as a workbook: {engine_reason(error)} Save it again as .xlsx, without a password."
+            f"{path} cannot be read as a workbook: {engine_reason(error)} "
+            "Save it again as .xlsx, without a password."
         ) from error
     where = f"{path} (sheet {sheet.name!r})"
     mark, line = space.options.get("decimal", "."), space.options.get("header")
@@ -51,31 +52,38 @@ def read_sheet(space: Workspace, path: str) -> TextTable:
         list(itertools.islice(filled, layout.HEAD_RECORDS + (line or 0))), where, line
     )
     schema = pa.schema([(f"field{position}", pa.string()) for position in range(len(header.cells))])
-    kinds: list[set[type]] = [set() for _ in header.cells]
-    fractions: set[int] = set()
+    kinds: list[set[str]] = [set() for _ in header.cells]
     batches = []
     body = (row for _, row in rows(header.line + 1))
     while block := list(itertools.islice(body, _BATCH_CELLS // len(kinds) + 1)):
         arrays = []
-        for position, cells in enumerate(zip(*block, strict=True)):
-            kinds[position].update(type(cell) for cell in cells if cell != "")
-            if any(isinstance(cell, str) and is_number(cell) and not cell.isdigit() for cell in cells):
-                fractions.add(position)
+        for found, cells in zip(kinds, zip(*block, strict=True), strict=True):
+            found.update(_kind(cell) for cell in cells if cell != "")
             arrays.append(pa.array([_spell(cell, mark) or None for cell in cells], pa.string()))
         batches.append(pa.record_batch(arrays, schema=schema))
     ours = _is_ours(path)
-    numeric = {position for position, found in enumerate(kinds) if found & {int, float}}
-    text = {position for position, found in enumerate(kinds) if found == {str}}
+    # Beside real numbers, digits in text cells are codes. Decimals in them are more often an accident.
+    has_numbers = any(found & {"whole", "fraction"} for found in kinds)
+    textual = {"digits", "text"} if ours else {"digits"} if has_numbers else set()
     return TextTable(
         where=where,
         names=header.cells,
         rows=space.con.from_arrow(pa.Table.from_batches(batches, schema)),
         line_of=lambda row: header.line + 1 + row,
-        # Beside real numbers, digits in text cells are codes. Decimals in them are more often an accident.
-        text=text if ours else text - fractions if numeric else (),
-        points=numeric,
+        text={position for position, found in enumerate(kinds) if found and found <= textual},
+        points={position for position, found in enumerate(kinds) if "fraction" in found},
         exact=ours,
     )
+
+
+def _kind(cell: object) -> str:
+    if isinstance(cell, str):
+        if cell in ("inf", "-inf"):  # a sheet has no such number
+            return "fraction"
+        return "digits" if cell.strip().isdigit() else "text"
+    if isinstance(cell, float) and not cell.is_integer():
+        return "fraction"
+    return "whole" if type(cell) in (int, float) else "other"
 
 
 def _choose(space: Workspace, path: str, book: Any, hidden: set[str]) -> Any:
@@ -88,8 +96,8 @@ def _choose(space: Workspace, path: str, book: Any, hidden: set[str]) -> Any:
         tables = [sheet for sheet in used if sheet.width > 1] or used
         if len(used) > 1:
             space.warnings.append(
-                f"{path} has the sheets {listing(repr(sheet.name) for sheet in used)}, and {tables[0].name!r} "
-                "was read. Choose one with sheet=."
+                f"{path} has the sheets {listing(repr(sheet.name) for sheet in used)}, "
+                f"and {tables[0].name!r} was read. Choose one with sheet=."
             )
         return tables[0]
     for name in names:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterator
 
 from duckdb import ConstantExpression, Expression
@@ -14,7 +15,9 @@ from sqlsurvey.files.spelling import MISSING, is_number
 _TOTAL = re.compile(r"(grand |sub)?(totals?|totale|totaal|sum|summe|gesamt|insgesamt):?", re.IGNORECASE)
 _FOOTNOTE = re.compile(r"(sources?|notes?|quelle|fonte|fuente)\s?:|[*©]+\s*\w", re.IGNORECASE)
 _FOOTER_ROWS = 3
-_MANY_NUMBERS = 20
+_MANY_NUMBERS = 10
+_MOST_LEVELS = 500
+_ACCOUNTANTS_NEGATIVE = r"\(\d[\d.,]*\)|\d[\d.,]*-"
 
 
 def _edge_rows(grid: Grid, *, last: bool) -> Iterator[tuple[int, int, list[tuple[Column, str]]]]:
@@ -41,8 +44,9 @@ def _is_stray_word(grid: Grid, column: Column, text: str) -> bool:
 def _refusal(place: Place, column: Column, text: str, what: str) -> DataError:
     line = place.line
     return DataError(
-        f"{place.table.where}, line {line} looks like {what}: it has {text[:60]!r} in column {column.name!r}. "
-        f"Leave it out with skip=[{line}]. If it is data, pass types={{{column.name!r}: 'text'}}."
+        f"{place.table.where}, line {line} looks like {what}: it has {text[:60]!r} in column "
+        f"{column.name!r}. Leave it out with skip=[{line}]. "
+        f"If it is data, pass types={{{column.name!r}: 'text'}}."
     )
 
 
@@ -86,22 +90,48 @@ def _adds_up(grid: Grid, part: int, row: int, values: dict[str, Expression]) -> 
 
 def note_words_among_numbers(grid: Grid, column: Column) -> None:
     """Say why a column that is mostly measurements stays text, and refuse a repeated header."""
-    if column.numbers < 2 * column.words:
+    if not column.numbers:
         return
-    if found := grid.first(column, call("lower", column.text) == call("lower", column.name)):
-        if found[0].line:
-            raise _refusal(found[0], column, found[1], "the header again")
-        return
-    if Shape.LEADING_ZERO in column.shape:
-        return
-    fractional = column.shape & (Shape.FRACTION | Shape.POINT_OR_THOUSANDS | Shape.COMMA_OR_THOUSANDS)
-    if not fractional and len(grid.rows.select(column.text).distinct().limit(_MANY_NUMBERS)) < _MANY_NUMBERS:
-        return
-    # 2A and 65+ are codes, in the company of other codes.
-    odd = column.has_word() & ~call("regexp_full_match", column.text, r"\d+[A-Z+]")
+    odd = call("regexp_full_match", column.text, _ACCOUNTANTS_NEGATIVE)
+    if column.numbers >= 2 * column.words:
+        repeated = grid.first(column, call("lower", column.text) == call("lower", column.name))
+        if repeated and repeated[0].line:
+            raise _refusal(repeated[0], column, repeated[1], "the header again")
+        if _is_measurement(grid, column):
+            # 2A and 65+ are codes, in the company of other codes.
+            odd = column.has_word() & ~call("regexp_full_match", column.text, r"\d+[A-Z+]")
     if found := grid.first(column, odd):
-        place, text = found
+        place, text = found[0], found[1][:60]
         grid.space.warnings.append(
-            f"{place}: {text[:60]!r} is not a number, so column {column.name!r} is read as text. Correct it; "
-            f"if it means missing, pass na=[{text[:60]!r}]; for codes, pass types={{{column.name!r}: 'text'}}."
+            f"{place}: {text!r} is not a number, so column {column.name!r} is read as text. Correct it; "
+            f"if it means missing, pass na=[{text!r}]; for codes, pass types={{{column.name!r}: 'text'}}."
         )
+
+
+def _is_measurement(grid: Grid, column: Column) -> bool:
+    if Shape.LEADING_ZERO in column.shape:
+        return False
+    if column.shape & (Shape.FRACTION | Shape.POINT_OR_THOUSANDS | Shape.COMMA_OR_THOUSANDS):
+        return True
+    return len(grid.rows.select(column.text).distinct().limit(_MANY_NUMBERS)) == _MANY_NUMBERS
+
+
+def note_near_duplicates(grid: Grid, column: Column) -> None:
+    """Point out levels such as North and NORTH, which would be two strata or two domains."""
+    if grid.tables[0].exact:
+        return
+    texts = grid.rows.select(column.text).filter(column.text.isnotnull())
+    for rows in (texts.limit(10 * _MOST_LEVELS), texts):
+        levels = rows.distinct().limit(_MOST_LEVELS).fetchall()
+        if len(levels) == _MOST_LEVELS:
+            return
+    spellings: dict[str, str] = {}
+    for (level,) in sorted(levels):
+        key = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())
+        other = spellings.setdefault(key, level)
+        if other != level and len(key) > 2:
+            grid.space.warnings.append(
+                f"{grid.where}: column {column.name!r} has both {other[:60]!r} and {level[:60]!r}. "
+                f"Correct one, or confirm that they differ with types={{{column.name!r}: 'text'}}."
+            )
+            return

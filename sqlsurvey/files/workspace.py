@@ -75,4 +75,4 @@ class Workspace:
 def engine_reason(error: Exception) -> str:
     """The first line of a library's error, without the name of its class."""
     first = str(error).strip().partition("\n")[0]
-    return (first.partition(" Error: ")[2] or first).rstrip(".") + "."
+    return (first.partition(" Error: ")[2] or first).rstrip(".!") + "."
