@@ -100,8 +100,10 @@ CREATE TEMP MACRO as_bigint(v) AS CASE
     WHEN regexp_full_match(v, '[+-]?\d+(?:\.0*)?') THEN as_whole(split_part(v, '.', 1))
     WHEN as_double(v) = round(as_double(v)) AND abs(as_double(v)) < 1e15 THEN as_whole(as_double(v)) END;
 CREATE TEMP MACRO as_boolean(v) AS try_cast(regexp_replace(v, '\.0+$', '') AS BOOLEAN);
-CREATE TEMP MACRO as_timestamp(v) AS CASE WHEN regexp_matches(v, '^\d{{4}}\D') THEN try_cast(v AS TIMESTAMP) END;
-CREATE TEMP MACRO as_date(v) AS CASE WHEN as_timestamp(v) = as_timestamp(v)::DATE THEN as_timestamp(v)::DATE END;
+CREATE TEMP MACRO as_timestamp(v) AS
+    CASE WHEN regexp_matches(v, '^\d{{4}}\D') THEN try_cast(v AS TIMESTAMP) END;
+CREATE TEMP MACRO as_date(v) AS
+    CASE WHEN as_timestamp(v) = as_timestamp(v)::DATE THEN as_timestamp(v)::DATE END;
 CREATE TEMP MACRO is_declared_missing(v, words, numbers) AS list_contains(words, v) OR (
     regexp_matches(v, '[.,]\d*0$|,\d\d?$') AND list_contains(numbers, as_double(replace(v, ',', '.'))));
 CREATE TEMP MACRO number_text(v) AS CASE WHEN NOT isnan(v) THEN regexp_replace(v::VARCHAR, '\.0$', '') END;

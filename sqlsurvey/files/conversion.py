@@ -140,7 +140,7 @@ def _database(space: Workspace, files: list[str]) -> DuckDBPyRelation:
         if wanted is None or wanted.casefold() in (shown.casefold(), f"{schema}.{name}".casefold()):
             table = exp.table_(name, schema, "source", quoted=True)
             return space.con.sql(exp.select("*").from_(table).sql("duckdb"))
-    raise DataError(f"{path} has no table {wanted!r}. {did_you_mean(wanted, tables)}")
+    raise DataError(f"{path} has no table {wanted!r}. {did_you_mean(str(wanted), tables)}")
 
 
 def _arrow(space: Workspace, path: str) -> str:

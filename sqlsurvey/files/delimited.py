@@ -69,10 +69,12 @@ def read_delimited(space: Workspace, path: str) -> TextTable:
         path, copy, delimiter, width, _hide_header(copy, header, delimiter, width), header.last_line + 1
     )
     quoted, bare_na_is_missing = _quoting(lines[header.last_line :], header, delimiter)
+    nulls = ["", "NA"] if bare_na_is_missing else [""]
     return TextTable(
         where=path,
         names=[_GUARD.sub(r"\1", cell) for cell in header.cells[:width]],
-        rows=_split(space, body, ["", "NA"] if bare_na_is_missing else [""]),
+        rows=_split(space, body, nulls),
+        repaired=lambda: _repaired(space, body, nulls),
         line_of=body.line_of,
         text=quoted,
         delimiter=delimiter,
@@ -187,41 +189,37 @@ def _quoting(lines: Sequence[str], header: Record, delimiter: str) -> tuple[set[
     return text, bool(header.quoted) and not bare_words
 
 
-def _split(space: Workspace, body: _Body, null_words: list[str]) -> duckdb.DuckDBPyRelation:
-    target = space.new_file()
+def _split(
+    space: Workspace, body: _Body, nulls: list[str], *, parallel: bool = True
+) -> duckdb.DuckDBPyRelation:
+    return space.con.read_csv(
+        paths.escape(body.path),
+        auto_detect=False,
+        header=True,
+        columns={f"field{position}": "VARCHAR" for position in range(body.width)},
+        sep=body.delimiter,
+        quotechar='"',
+        escapechar='"',
+        na_values=nulls,
+        allow_quoted_nulls=False,
+        hive_partitioning=False,
+        parallel=parallel,
+    )
 
-    def attempt(parallel: bool) -> None:
-        rows = space.con.read_csv(
-            paths.escape(body.path),
-            auto_detect=False,
-            header=True,
-            columns={f"field{position}": "VARCHAR" for position in range(body.width)},
-            sep=body.delimiter,
-            quotechar='"',
-            escapechar='"',
-            na_values=null_words,
-            allow_quoted_nulls=False,
-            hive_partitioning=False,
-            parallel=parallel,
-        )
-        rows.write_parquet(target)
 
-    def succeeds() -> bool:
-        try:
-            attempt(parallel=True)
-        except (duckdb.InvalidInputException, duckdb.NotImplementedException):
-            return False
-        return True
-
-    if not succeeds():
-        _empty_blank_lines(space, body)
-        if not succeeds():
-            for record in body.records():
-                _check(body, record)
-            # The parallel reader gives up on some line breaks inside quotes. The serial one comes only
-            # after our own check, because it drops all that follows an open quote without a word.
-            attempt(parallel=False)
-    return space.scan([target])
+def _repaired(space: Workspace, body: _Body, nulls: list[str]) -> duckdb.DuckDBPyRelation:
+    """The rows of a file that the engine refused, or else the line that is at fault."""
+    _empty_blank_lines(space, body)
+    copy = space.new_file()
+    try:
+        _split(space, body, nulls).write_parquet(copy)
+    except (duckdb.InvalidInputException, duckdb.NotImplementedException):
+        for record in body.records():
+            _check(body, record)
+        # The parallel reader gives up on some line breaks inside quotes. The serial one comes only
+        # after our own check, because it drops all that follows an open quote without a word.
+        return _split(space, body, nulls, parallel=False)
+    return space.scan([copy])
 
 
 def _empty_blank_lines(space: Workspace, body: _Body) -> None:

@@ -1,8 +1,12 @@
 """The text cells of one or more files as a single table that remembers where each row came from."""
 
 import contextlib
+import dataclasses
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+import duckdb
 from duckdb import CaseExpression, CoalesceOperator, ColumnExpression, ConstantExpression, Expression
 
 from sqlsurvey.files.cells import NOT_NUMBER, Shape, call
@@ -12,6 +16,9 @@ from sqlsurvey.files.workspace import TextTable, Workspace
 
 PART = ColumnExpression("part")
 ROW = ColumnExpression("file_row_number")
+POSITION = ColumnExpression("position")
+CELL = ColumnExpression("cell")
+PREVIEW_ROWS = 2000
 
 
 @dataclass
@@ -27,6 +34,7 @@ class Column:
     shape: Shape = Shape(0)  # noqa: RUF009
     numbers: int = 0
     words: int = 0
+    merges: bool = False  # two of its spellings are one number
 
     @property
     def text(self) -> Expression:
@@ -76,10 +84,27 @@ class Grid:
         self.columns = list(self._columns.values())
         self.rows = space.scan(self.files, numbered=True).filter(ColumnExpression("filled"))
 
+    @functools.cached_property
+    def number_shapes(self) -> Shape:
+        """The shapes in all columns of numbers, once they are profiled."""
+        shapes = Shape(0)
+        for column in self.columns:
+            if column.is_numeric and Shape.LEADING_ZERO not in column.shape:
+                shapes |= column.shape
+        return shapes
+
     def first(self, column: Column, condition: Expression) -> tuple[Place, str] | None:
         """The first row that meets a condition, and the column's cell there."""
         found = self.rows.filter(condition).select(PART, ROW, column.text).limit(1).fetchall()
         return (Place(self.tables[found[0][0]], found[0][1]), found[0][2]) if found else None
+
+    def cells(self, columns: Sequence[Column], *, preview: bool = False) -> duckdb.DuckDBPyRelation:
+        """The cells that are not empty, as POSITION in `columns` and CELL: one query serves a wide file."""
+        rows = self.rows.select(*(column.text for column in columns))
+        rows = rows.limit(PREVIEW_ROWS) if preview else rows
+        positions = call("unnest", call("range", len(columns))).alias("position")
+        texts = call("unnest", call("list_value", *(column.text for column in columns))).alias("cell")
+        return rows.select(positions, texts).filter(CELL.isnotnull())
 
     def _column(self, name: str, *, named: bool = True) -> Column:
         return self._columns.setdefault(name.casefold(), Column(name, f"c{len(self._columns)}", named))
@@ -101,7 +126,14 @@ class Grid:
             kept.setdefault(self._column(name).key, ConstantExpression(text).cast(rows.types[0]))
         path = self.space.new_file()
         extra = {"part": ConstantExpression(part), "filled": filled}
-        rows.select(*(value.alias(key) for key, value in (kept | extra).items())).write_parquet(path)
+        stored = rows.select(*(value.alias(key) for key, value in (kept | extra).items()))
+        try:
+            stored.write_parquet(path)
+        except (duckdb.InvalidInputException, duckdb.NotImplementedException):
+            if table.repaired is None:
+                raise
+            self.tables[part] = dataclasses.replace(table, rows=table.repaired(), repaired=None)
+            return self._store(part, folders)
         return path
 
     def _without_na(self, value: Expression) -> Expression:

@@ -1,14 +1,13 @@
 """The type of each column of text, decided from all of its cells."""
 
 import duckdb
-from duckdb import CaseExpression, ColumnExpression, ConstantExpression, Expression
+from duckdb import CaseExpression, Expression
 
 from sqlsurvey.errors import DataError
 from sqlsurvey.files import cells, strays
 from sqlsurvey.files.cells import NOT_NUMBER, Shape, call
-from sqlsurvey.files.grid import Column, Grid
+from sqlsurvey.files.grid import CELL, POSITION, PREVIEW_ROWS, Column, Grid
 
-_PREVIEW_ROWS = 2000
 _ABSENT = Shape.MISSING | Shape.ERROR
 _SURE = {".": Shape.POINT, ",": Shape.COMMA}
 _UNSURE = {".": Shape.POINT_OR_THOUSANDS, ",": Shape.COMMA_OR_THOUSANDS}
@@ -28,11 +27,16 @@ def typed(grid: Grid) -> duckdb.DuckDBPyRelation:
         if column.declared != "VARCHAR" and (column.declared or not column.marked_text)
     ]
     # A column that starts with words is text whatever follows. Any other is examined to its end.
-    if _profile(grid.rows.limit(_PREVIEW_ROWS), undecided) == _PREVIEW_ROWS:
-        _profile(grid.rows, [column for column in undecided if column.declared or not _is_prose(column)])
+    _profile(grid, undecided, preview=True)
+    if len(grid.rows) > PREVIEW_ROWS:
+        _profile(grid, [column for column in undecided if column.declared or not _is_prose(column)])
+    _find_merges(
+        grid, [column for column in undecided if column.is_numeric and Shape.TRAILING_ZERO in column.shape]
+    )
     strays.refuse_second_header(grid)
     values = {column.key: _value(grid, column) for column in grid.columns}
     strays.refuse_footer(grid, values)
+    strays.note_near_duplicates(grid)
     kept = [column for column in grid.columns if column.named or grid.first(column, column.text.isnotnull())]
     return grid.rows.select(*(values[column.key].alias(column.name) for column in kept))
 
@@ -50,32 +54,35 @@ def _is_prose(column: Column) -> bool:
     return Shape.WORD in column.shape and column.words > column.numbers + 10
 
 
-def _profile(rows: duckdb.DuckDBPyRelation, columns: list[Column]) -> int:
-    """Note the shapes that each column holds, and return the number of rows."""
+def _profile(grid: Grid, columns: list[Column], *, preview: bool = False) -> None:
+    """Note the shapes that each column holds."""
     if not columns:
-        return 0
-    shapes = rows.select(*(call("shape", column.text).alias(column.key) for column in columns))
-    measures = [call("count_star")]
+        return
+    shapes = grid.cells(columns, preview=preview).select(POSITION, call("shape", CELL).alias("shape"))
     for column in columns:
-        shape = ColumnExpression(column.key)
-        measures += [
-            call("bit_or", shape),
-            call("count_if", shape < ConstantExpression(Shape.MISSING.value)),
-            call("count_if", shape > ConstantExpression(Shape.ERROR.value)),
-        ]
-    count, *found = shapes.aggregate(measures).fetchall()[0]  # type: ignore[arg-type]
-    for position, column in enumerate(columns):
-        union, column.numbers, column.words = (item or 0 for item in found[3 * position : 3 * position + 3])
-        column.shape = Shape(union)
-    return count
+        column.shape, column.numbers, column.words = Shape(0), 0, 0
+    for position, bits, count in shapes.aggregate("position, shape, count(*)").fetchall():
+        column, shape = columns[position], Shape(bits)
+        column.shape |= shape
+        if not shape & NOT_NUMBER:
+            column.numbers += count
+        elif not shape & _ABSENT:
+            column.words += count
+
+
+def _find_merges(grid: Grid, columns: list[Column]) -> None:
+    """Note the columns that hold a pair such as 10.1 and 10.10."""
+    if not columns:
+        return
+    fractions = grid.cells(columns).filter(call("regexp_full_match", CELL, r"\d{1,4}\.\d{0,3}[1-9]0*"))
+    pairs = fractions.aggregate("position, min(cell) <> max(cell) AS merges", "position, rtrim(cell, '0')")
+    for (position,) in pairs.filter("merges").select(POSITION).distinct().fetchall():
+        columns[position].merges = True
 
 
 def _value(grid: Grid, column: Column) -> Expression:
     text = call("unguard", column.text) if grid.tables[0].delimiter else column.text
-    if column.declared == "VARCHAR":
-        return text
-    if column.marked_text and not column.declared:
-        strays.note_near_duplicates(grid, column)
+    if column.declared == "VARCHAR" or (column.marked_text and not column.declared):
         return text
     present = column.shape & ~_ABSENT
     value = None
@@ -90,8 +97,6 @@ def _value(grid: Grid, column: Column) -> Expression:
     elif column.words:
         strays.note_words_among_numbers(grid, column)
     if value is None:
-        if Shape.WORD in column.shape:
-            strays.note_near_duplicates(grid, column)
         return text
     if Shape.ERROR in column.shape and (found := grid.first(column, column.has(Shape.ERROR))):
         grid.space.warnings.append(
@@ -109,13 +114,8 @@ def _is_code(grid: Grid, column: Column) -> bool:
     if Shape.LONG in shape and not shape & (Shape.FRACTION | _UNSURE["."] | _UNSURE[","]):
         overflow = column.has(Shape.LONG) & cells.parse(column.text, "BIGINT").isnull()
         return grid.first(column, overflow) is not None
-    if Shape.TRAILING_ZERO not in shape or Shape.GROUPED in shape:
-        return False
-    if grid.first(column, ~call("regexp_full_match", column.text, r"\d{1,4}(?:\.\d{1,4})?|\D*")):
-        return False
-    fractions = grid.rows.filter(call("regexp_matches", column.text, r"\.\d*[1-9]")).select(column.text)
-    spellings = fractions.distinct()
-    return len(spellings) > len(spellings.select(call("as_double", column.text)).distinct())
+    unlike_a_code = ~call("regexp_full_match", column.text, r"\d{1,4}(?:\.\d{1,4})?|\D*")
+    return column.merges and grid.first(column, unlike_a_code) is None
 
 
 def _number(grid: Grid, column: Column) -> Expression | None:
@@ -141,8 +141,7 @@ def _decimal_mark(grid: Grid, column: Column) -> str:
     if given := column.decimal or grid.space.options.get("decimal"):
         return given
     shape, delimiter = column.shape, grid.tables[0].delimiter
-    numeric = [other for other in grid.columns if other.is_numeric and Shape.LEADING_ZERO not in other.shape]
-    in_file = {mark for mark, sure in _SURE.items() if any(other.shape & sure for other in numeric)}
+    in_file = {mark for mark, sure in _SURE.items() if grid.number_shapes & sure}
     if Shape.POINT in shape:
         mark = "."
     elif Shape.COMMA in shape:

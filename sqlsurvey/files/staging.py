@@ -69,7 +69,7 @@ def stage(source: FileSource) -> Staged:
             _copies[key] = staged
             if sum(size for size, _, _ in stamps.values()) >= _WORTH_KEEPING:
                 _recent.append(staged)
-    for message in staged._warnings:
+    for message in dict.fromkeys(staged._warnings):
         warn(message)
     return staged
 

@@ -116,22 +116,29 @@ def _is_measurement(grid: Grid, column: Column) -> bool:
     return len(grid.rows.select(column.text).distinct().limit(_MANY_NUMBERS)) == _MANY_NUMBERS
 
 
-def note_near_duplicates(grid: Grid, column: Column) -> None:
+def note_near_duplicates(grid: Grid) -> None:
     """Point out levels such as North and NORTH, which would be two strata or two domains."""
     if grid.tables[0].exact:
         return
-    texts = grid.rows.select(column.text).filter(column.text.isnotnull())
-    for rows in (texts.limit(10 * _MOST_LEVELS), texts):
-        levels = rows.distinct().limit(_MOST_LEVELS).fetchall()
-        if len(levels) == _MOST_LEVELS:
-            return
-    spellings: dict[str, str] = {}
-    for (level,) in sorted(levels):
-        key = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())
-        other = spellings.setdefault(key, level)
-        if other != level and len(key) > 2:
-            grid.space.warnings.append(
-                f"{grid.where}: column {column.name!r} has both {other[:60]!r} and {level[:60]!r}. "
-                f"Correct one, or confirm that they differ with types={{{column.name!r}: 'text'}}."
-            )
-            return
+    texts = [item for item in grid.columns if not item.declared and (item.marked_text or item.words)]
+    categories = [column for column, _ in _levels(grid, texts, preview=True)]
+    for column, levels in _levels(grid, categories, preview=False):
+        spellings: dict[str, str] = {}
+        for level in sorted(levels):
+            key = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())
+            other = spellings.setdefault(key, level)
+            if other != level and len(key) > 2:
+                grid.space.warnings.append(
+                    f"{grid.where}: column {column.name!r} has both {other[:60]!r} and {level[:60]!r}. "
+                    f"Correct one, or confirm that they differ with types={{{column.name!r}: 'text'}}."
+                )
+                break
+
+
+def _levels(grid: Grid, columns: list[Column], *, preview: bool) -> list[tuple[Column, list[str]]]:
+    """The distinct values of those columns that have few."""
+    if not columns:
+        return []
+    distinct = grid.cells(columns, preview=preview).distinct()
+    lists = distinct.aggregate(f"position, min(cell, {_MOST_LEVELS})").order("position").fetchall()
+    return [(columns[position], levels) for position, levels in lists if len(levels) < _MOST_LEVELS]

@@ -63,15 +63,17 @@ def write_workbook(names: Sequence[str], rows: Iterable[Sequence[Any]], path: st
 def _write_cell(sheet: Any, row: int, column: int, value: Any, styles: dict[type, Any]) -> None:
     if isinstance(value, bool):
         sheet.write_boolean(row, column, value)
-    elif (isinstance(value, float) and math.isfinite(value)) or (
-        isinstance(value, int | Decimal) and abs(value) < _EXACT_INTEGERS
-    ):
+    elif isinstance(value, float | int | Decimal) and _fits_a_number_cell(value):
         sheet.write_number(row, column, _Exact(value))
     elif isinstance(value, datetime.date) and value.year > 1900 and not getattr(value, "tzinfo", None):
         style = styles[datetime.datetime if isinstance(value, datetime.datetime) else datetime.date]
         sheet.write_datetime(row, column, value, style)
     else:
         _write_text(sheet, row, column, str(value), styles[str])
+
+
+def _fits_a_number_cell(value: float | Decimal) -> bool:
+    return math.isfinite(value) if isinstance(value, float) else -_EXACT_INTEGERS < value < _EXACT_INTEGERS
 
 
 def _write_text(sheet: Any, row: int, column: int, text: str, style: Any) -> None:

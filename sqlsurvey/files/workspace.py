@@ -27,6 +27,7 @@ class TextTable:
     points: Collection[int] = ()  # columns whose numbers we wrote out ourselves
     delimiter: str | None = None
     exact: bool = False  # spaces around text are meant
+    repaired: Callable[[], duckdb.DuckDBPyRelation] | None = None  # a slower way, if `rows` fails
 
 
 class Workspace:
