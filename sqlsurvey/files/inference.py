@@ -1,7 +1,7 @@
 """The type of each column of text, decided from all of its cells."""
 
 import duckdb
-from duckdb import CaseExpression, Expression
+from duckdb import CaseExpression, ConstantExpression, Expression
 
 from sqlsurvey.errors import DataError
 from sqlsurvey.files import cells, strays
@@ -88,6 +88,10 @@ def _value(grid: Grid, column: Column) -> Expression:
     value = None
     if column.declared:
         value = _declared(grid, column, column.declared)
+    elif column.shape and not present:
+        # Nothing but NA may be a region; any other sign of a missing value belongs to numbers.
+        if grid.first(column, column.text != ConstantExpression("NA")):
+            value = call("as_double", column.text)
     elif present == Shape.TRUTH:
         value = cells.parse(column.text, "BOOLEAN")
     elif present == Shape.DATE:

@@ -159,7 +159,7 @@ def _chunks(space: Workspace, path: str, form: str) -> Iterator[tuple[pa.Table, 
             formats = {name.upper(): values for name, values in book.value_labels.items()}
             labels = {
                 name: formats.get((kind or "").upper().rstrip("0123456789."), {})
-                for name, kind in meta.original_variable_types.items()
+                for name, kind in (meta.original_variable_types | meta.variable_to_label).items()
             }
         size, offset = CHUNK_CELLS // max(len(meta.column_names), 1) + 1, 0
         while True:

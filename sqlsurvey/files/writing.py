@@ -132,8 +132,13 @@ def _is_numeric(kind: pa.DataType) -> bool:
 
 
 def _write_parquet(batches: pa.RecordBatchReader, path: str) -> None:
+    import pyarrow as pa
     import pyarrow.parquet as pq
 
+    if intervals := [field.name for field in batches.schema if pa.types.is_interval(field.type)]:
+        raise DataError(
+            f"Intervals cannot be written to Parquet. Make {listing(intervals)} a number or text."
+        )
     with open(path, "wb") as file, pq.ParquetWriter(file, batches.schema) as writer:
         for batch in batches:
             writer.write_batch(batch)
@@ -145,7 +150,12 @@ def _fields(column: pa.Array, *, header: bool = False) -> pa.Array:
 
     column = _plain(column)
     kind = column.type
-    if _is_numeric(kind) or pa.types.is_boolean(kind) or pa.types.is_temporal(kind):
+    if (
+        _is_numeric(kind)
+        or pa.types.is_boolean(kind)
+        or pa.types.is_date(kind)
+        or pa.types.is_timestamp(kind)
+    ):
         return column.cast(pa.string())
     if kind not in (pa.string(), pa.large_string(), pa.string_view()):
         column = pa.array([None if item is None else str(item) for item in column.to_pylist()], pa.string())

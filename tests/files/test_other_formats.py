@@ -2,6 +2,7 @@
 
 import datetime
 import sys
+from types import SimpleNamespace
 
 import duckdb
 import pandas as pd
@@ -115,6 +116,16 @@ def test_sas_transport(tmp_path, columns, monkeypatch):
     data = {"code": ["01", "1"], "y": [1.5, None]}
     pyreadstat.write_xport(pd.DataFrame(data), tmp_path / "a.xpt")
     assert columns(tmp_path / "a.xpt") == data
+
+
+def test_sas_labels_come_from_the_catalog_beside_the_data(tmp_path, save, columns, monkeypatch):
+    # Only SAS can write a catalog, so its reader is replaced.
+    catalog = SimpleNamespace(value_labels={"SEXF": {1.0: "male", 2.0: "female"}})
+    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda path, **options: ({}, catalog))
+    pyreadstat.write_xport(pd.DataFrame({"sex": [1, 2]}), tmp_path / "a.xpt", variable_format={"sex": "SEXF"})
+    assert columns(tmp_path / "a.xpt") == {"sex": [1, 2]}
+    save("", "formats.sas7bcat")
+    assert columns(tmp_path / "a.xpt") == {"sex": ["male", "female"]}
 
 
 @pytest.mark.parametrize(

@@ -100,6 +100,7 @@ def test_quotes_mark_text_in_a_file_from_r(save, columns):
         ("a,b\nx,y\n\nz,w\n", {"a": ["x", "z"], "b": ["y", "w"]}),
         (",a\n0,x\n1,y\n", {"column1": [0, 1], "a": ["x", "y"]}),
         ("a,,c\n1,2,3\n", {"a": [1], "column2": [2], "c": [3]}),
+        ("a,b\nNA,.\nNA,NA\n", {"a": ["NA", "NA"], "b": [None, None]}),
         ("a,b\n", {"a": [], "b": []}),
         ('"x\ny",emp.num\n"a\n""b""",2\n', {"x\ny": ['a\n"b"'], "emp.num": [2]}),
         ("w;y\n1,234;2,5\n", {"w": [1.234], "y": [2.5]}),
