@@ -13,6 +13,7 @@ from sqlsurvey.errors import (
 )
 from sqlsurvey.facade.design import Design
 from sqlsurvey.files import read
+from sqlsurvey.results.estimates import Estimates
 from sqlsurvey.results.table import Table
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ __all__ = [
     "DataError",
     "Design",
     "DesignError",
+    "Estimates",
     "ExpressionError",
     "SurveyError",
     "SurveyWarning",

@@ -10,6 +10,8 @@ from rich.cells import cell_len
 
 MOST_ROWS = 60
 _WIDEST = 48
+FEW_ROWS = 30
+HIGH_CV = 0.3
 
 
 @dataclass
@@ -30,6 +32,54 @@ def plain_view(shown: pa.Table, row_count: int) -> View:
     }
     notes = [f"{shown.num_rows} of {row_count:,} rows"] if row_count > shown.num_rows or not row_count else []
     return View(columns, numeric, notes)
+
+
+def estimates_view(table: pa.Table, labels: list[str], level: float) -> View:
+    """Digits follow the standard error, and estimates that need caution are marked."""
+    view = plain_view(table.slice(0, MOST_ROWS), table.num_rows)
+    rows = table.slice(0, MOST_ROWS).to_pylist()
+    decimals = [_decimals(row["estimate"], row["se"]) for row in rows]
+    if "term" not in labels:
+        # One statistic has one unit of measurement, so its decimal points can line up.
+        groups: dict[str, list[int]] = {}
+        for row, places in zip(rows, decimals, strict=True):
+            groups.setdefault(row["statistic"], []).append(places)
+        common = {name: sorted(places)[len(places) // 2] for name, places in groups.items()}
+        decimals = [max(common[row["statistic"]], own - 1) for row, own in zip(rows, decimals, strict=True)]
+    for name in ("estimate", "se", "ci_low", "ci_high"):
+        view.columns[name] = [_fixed(row[name], places) for row, places in zip(rows, decimals, strict=True)]
+    for name, form in (("cv", "{:.1%}"), ("n", "{:,}"), ("deff", "{:.2f}"), ("p_value", "{:.2g}")):
+        if name in view.columns:
+            view.columns[name] = ["NULL" if row[name] is None else form.format(row[name]) for row in rows]
+    marks = [cautions(row) for row in rows]
+    if any(marks):
+        view.columns[" "] = marks
+    legend = {"†": f"† fewer than {FEW_ROWS} sample rows", "*": f"* cv above {HIGH_CV:.0%}"}
+    used = [text for sign, text in legend.items() if sign in "".join(marks)]
+    view.notes.append("; ".join([f"{100 * level:g}% intervals", *used]))
+    return view
+
+
+def cautions(row: dict[str, Any]) -> str:
+    """A coefficient or a contrast near 0 has a high cv by nature, so there the p-value speaks instead."""
+    few = row["n"] is not None and row["n"] < FEW_ROWS
+    return "†" * few + "*" * ("p_value" not in row and (row["cv"] or 0) > HIGH_CV)
+
+
+def _decimals(estimate: float | None, se: float | None) -> int:
+    """Three digits of the standard error; if that is nothing, up to six of the estimate."""
+    if se and se > 1e-9 * abs(estimate or 0) and se > 1e-13:
+        return max(0, 2 - math.floor(math.log10(se)))
+    if not estimate:
+        return 0
+    places = max(0, 5 - math.floor(math.log10(abs(estimate))))
+    return len(f"{estimate:.{places}f}".partition(".")[2].rstrip("0"))
+
+
+def _fixed(value: float | None, places: int) -> str:
+    if value is None:
+        return "NULL"
+    return f"{value:.4g}" if places > 9 or abs(value) >= 1e16 else f"{value:z,.{places}f}"
 
 
 def cell(value: Any) -> str:

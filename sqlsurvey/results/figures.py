@@ -10,7 +10,9 @@ from sqlsurvey.errors import require
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 
 
-def new_figure(width: float, height: float, rows: int = 1, columns: int = 1, **sharing: Any) -> tuple[Any, list[Any]]:
+def new_figure(
+    width: float, height: float, rows: int = 1, columns: int = 1, **sharing: Any
+) -> tuple[Any, list[Any]]:
     """A matplotlib Figure, in inches, and its axes row by row. It needs no screen and no pyplot."""
     figure = _figure_class()(figsize=(width, height), layout="constrained", dpi=110)
     axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).ravel())

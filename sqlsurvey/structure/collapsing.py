@@ -130,7 +130,7 @@ def _pair(members: list[_Stratum]) -> None:
             continue
         others = [other for other in members if other is not stratum]
         free = [other for other in others if other.group is None]
-        nearest = min(free or others, key=lambda other: abs(other.similarity - stratum.similarity))  # noqa: B023
+        nearest = min(free or others, key=lambda other: abs(other.similarity - stratum.similarity))
         nearest.group = nearest.group or [nearest]
         nearest.group.append(stratum)
         stratum.group = nearest.group

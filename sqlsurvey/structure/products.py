@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
+from sqlglot import exp
 
 from sqlsurvey.language import sql
 from sqlsurvey.language.sql import Expr
@@ -22,13 +23,19 @@ _MOST_PAIRS = 900  # sums in one statement; more of them are slow to plan
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """On each row, `value` stands in column number `index`. If either is NULL the row has no such entry.
+    """On each row, `value` stands in column `index` + `offset`. If either is NULL the row has no such entry.
 
     Entries that use the very same tree object for an index or a value share its computation.
     """
 
     index: Expr
     value: Expr = ONE
+    offset: int = 0
+
+    def column(self, index: Expr | None = None) -> Expr:
+        """The column's number, from the index itself or from a name that it was given."""
+        index = self.index if index is None else index
+        return sql.build("$index + $offset", index=index, offset=self.offset) if self.offset else index
 
 
 def scaled(entries: Sequence[Entry], factor: Expr | None) -> list[Entry]:
@@ -36,7 +43,7 @@ def scaled(entries: Sequence[Entry], factor: Expr | None) -> list[Entry]:
     if factor is None:
         return list(entries)
     values = {id(entry.value): sql.product_of([factor, entry.value]) for entry in entries}
-    return [Entry(entry.index, values[id(entry.value)]) for entry in entries]
+    return [Entry(entry.index, values[id(entry.value)], entry.offset) for entry in entries]
 
 
 def crossproduct(
@@ -77,18 +84,45 @@ def long_totals(
     source: Expr, keys: Sequence[Expr], entries: Sequence[Entry], sums: Sequence[tuple[Expr, Expr | None]]
 ) -> Expr:
     """A query of the key columns, INDEX, and for each (name, factor) of `sums`, Σ factor·value."""
-    value = sql.fresh("entry")
-    factors = sql.distinct(factor for _, factor in sums if factor is not None)
-    columns = [(INDEX, [entry.index for entry in entries]), (value, [entry.value for entry in entries])]
-    return sql.skeleton(
-        "long_totals",
-        key=keys,
-        index=INDEX,
-        value=[sql.product_of([factor, value]) for _, factor in sums],
-        name=[name for name, _ in sums],
-        present=value,
-        entries=sql.stack(source, sql.distinct([*keys, *factors]), columns),
-    )
+    indices = sql.distinct(entry.index for entry in entries)
+    places = [entry.column() for entry in entries]
+    values = [[sql.product_of([factor, entry.value]) for entry in entries] for _, factor in sums]
+    if 2 * len(indices) <= len(entries):
+        # Entries that share an index are summed side by side first, and only those sums are stacked.
+        name: dict[int, Expr] = {id(index): sql.fresh("index") for index in indices}
+        pooled: list[list[Expr]] = [list(sql.fresh_list("sum", len(entries))) for _ in sums]
+        source = sql.build(
+            "SELECT $key, sum($value) AS $total FROM (SELECT *, $index AS $name FROM $rows) GROUP BY $key",
+            key=[*keys, *name.values()],
+            value=[value for row in values for value in row],
+            total=[total for row in pooled for total in row],
+            index=indices,
+            name=list(name.values()),
+            rows=source,
+        )
+        places, values = [entry.column(name[id(entry.index)]) for entry in entries], pooled
+    names = [total for total, _ in sums]
+    stacked = sql.stack(source, keys, [(INDEX, places), *zip(names, values, strict=True)])
+    return sql.skeleton("long_totals", key=keys, index=INDEX, value=names, present=names[0], entries=stacked)
+
+
+def combination(rows: Relation, entries: Sequence[Entry], coefficients: np.ndarray) -> tuple[Relation, Expr]:
+    """Σ value × coefficients[column] on each row, with one join for each distinct index."""
+    terms = []
+    for index in sql.distinct(entry.index for entry in entries):
+        sharing = [entry for entry in entries if entry.index is index]
+        if isinstance(index, exp.Literal):
+            found = [sql.literal(float(coefficients[int(index.name) + entry.offset])) for entry in sharing]
+        else:
+            count = len(coefficients) - max(entry.offset for entry in sharing)
+            shifted = [coefficients[entry.offset : entry.offset + count] for entry in sharing]
+            table = pa.table([np.arange(count), *shifted], names=["index", *["coefficient"] * len(sharing)])
+            rows, found = rows.lookup(table, [index])
+        terms += [
+            sql.build("coalesce($c * $x, 0)", c=c, x=entry.value)
+            for c, entry in zip(found, sharing, strict=True)
+        ]
+    return rows, sql.total_of(terms)
 
 
 def renamed(
@@ -140,8 +174,8 @@ def _row_products(source: Expr, left: Sequence[Entry], right: Sequence[Entry], w
         pools,
         [],
         [
-            (row, [name[id(a.index)] for a, _ in pairs]),
-            (column, [name[id(b.index)] for _, b in pairs]),
+            (row, [a.column(name[id(a.index)]) for a, _ in pairs]),
+            (column, [b.column(name[id(b.index)]) for _, b in pairs]),
             (value, [sums[frozenset((id(a.value), id(b.value)))][0] for a, b in pairs]),
         ],
     )

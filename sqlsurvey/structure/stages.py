@@ -1,7 +1,8 @@
 """What is known about how a sample was drawn: its stages, and the form of its variance."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 from sqlsurvey.engines.base import Scratch
@@ -92,6 +93,21 @@ class Structure:
     row_count: int
     lonely_psu: str = "fail"
     squares: tuple[Square, ...] = ()
+
+    @property
+    def simplest(self) -> "Structure":
+        """The same variance with less to group by: ids that never repeat say no more than the rows do."""
+        return self._without_row_ids or self
+
+    @cached_property
+    def _without_row_ids(self) -> "Structure | None":
+        last = self.stages[-1]
+        if last.unit_keys is None or last.unit_count < self.row_count:
+            return None
+        squares = tuple(
+            replace(item, keys=None) if item.keys is last.unit_keys else item for item in self.squares
+        )
+        return replace(self, stages=(*self.stages[:-1], replace(last, unit_keys=None)), squares=squares)
 
     @property
     def minds_lonely(self) -> bool:

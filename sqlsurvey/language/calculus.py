@@ -1,0 +1,184 @@
+"""Functions of aggregates: their values by numpy, and their gradients by sympy."""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from sqlglot import exp
+
+from sqlsurvey.errors import ExpressionError
+from sqlsurvey.language.parsing import function_name, shown
+from sqlsurvey.language.sql import Expr
+
+# A formula is a nested tuple: ("variable", i), ("number", x), or (operation, *operands).
+Formula = tuple[Any, ...]
+
+_OPERATORS: dict[type, str] = {
+    exp.Add: "add",
+    exp.Sub: "sub",
+    exp.Mul: "mul",
+    exp.Div: "truediv",
+    exp.Pow: "pow",
+}
+# DuckDB's name: those of numpy and sympy
+_FUNCTIONS = {
+    "exp": ("exp", "exp"),
+    "ln": ("log", "log"),
+    "sqrt": ("sqrt", "sqrt"),
+    "abs": ("abs", "Abs"),
+    **{name: (name, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{f"a{name}": (f"arc{name}", f"a{name}") for name in ("sin", "cos", "tan", "sinh", "tanh")},
+}
+_ADVICE = {
+    "round": "Leave it out: results print with sensible digits, and can be rounded afterwards.",
+    "case": "Put CASE inside the aggregate, or use FILTER (WHERE ...).",
+    "if": "Put it inside the aggregate, or use FILTER (WHERE ...).",
+    "intdiv": "Divide with /.",
+    "cast": "Leave it out, or cast to DOUBLE.",
+}
+_WHAT_WORKS = (
+    "Aggregates can be combined with + - * / ^, sqrt, exp, ln, log, abs, nullif, coalesce and trigonometry."
+)
+
+
+def variable(number: int) -> Formula:
+    return ("variable", number)
+
+
+def formula_of(tree: Expr, leaf: Callable[[Expr], Formula | None]) -> Formula:
+    """Read the arithmetic of a tree, down to the nodes that `leaf` knows."""
+    if (known := leaf(tree)) is not None:
+        return known
+
+    def read(node: Expr) -> Formula:
+        return formula_of(node, leaf)
+
+    name = function_name(tree)
+    if isinstance(tree, exp.Paren) or (isinstance(tree, exp.Cast) and tree.to.is_type("double")):
+        return read(tree.this)
+    if isinstance(tree, exp.Literal) and tree.is_number:
+        return ("number", float(tree.to_py()))
+    if name == "pi":
+        return ("number", math.pi)
+    if isinstance(tree, exp.Neg):
+        return ("mul", ("number", -1.0), read(tree.this))
+    if type(tree) in _OPERATORS:
+        return (_OPERATORS[type(tree)], read(tree.this), read(tree.expression))
+    if isinstance(tree, exp.Log):
+        base, value = (read(tree.this), tree.expression) if tree.expression else (("number", 10.0), tree.this)
+        return ("truediv", ("ln", read(value)), ("ln", base))
+    if isinstance(tree, exp.Nullif):
+        return ("nullif", read(tree.this), read(tree.expression))
+    arguments = tree.expressions if isinstance(tree, exp.Anonymous) else [tree.this, *tree.expressions]
+    if (
+        isinstance(tree, exp.Coalesce)
+        and len(arguments) == 2
+        and (fallback := read(arguments[1]))[0] == "number"
+    ):
+        return ("coalesce", read(tree.this), fallback)
+    if name in _FUNCTIONS and len(arguments) == 1:
+        return (name, read(arguments[0]))
+    for child in tree.iter_expressions():
+        if isinstance(child, exp.Column | exp.AggFunc):
+            leaf(child)  # its own refusal says more
+    what = f"{name}()" if isinstance(tree, exp.Func) else repr(shown(tree))
+    raise ExpressionError(
+        f"{what} is not a differentiable function of aggregates, so it has no standard error. "
+        f"{_ADVICE.get(name, _WHAT_WORKS)}"
+    )
+
+
+def evaluate(formula: Formula, values: Sequence[np.ndarray]) -> np.ndarray:
+    """The formula on arrays of its variables. NaN stands for NULL, and for what is undefined."""
+
+    def walk(node: Formula) -> Any:
+        kind, *operands = node
+        if kind in ("variable", "number"):
+            return values[operands[0]] if kind == "variable" else np.float64(operands[0])
+        first, *others = map(walk, operands)
+        if kind == "nullif":
+            return np.where(first == others[0], np.nan, first)
+        if kind == "coalesce":
+            return np.where(np.isnan(first), others[0], first)
+        result = (
+            getattr(np, _FUNCTIONS[kind][0])(first)
+            if kind in _FUNCTIONS
+            else getattr(operator, kind)(first, *others)
+        )
+        # NaN to the power 0 is 1, but NULL stays NULL.
+        return np.where(np.isnan(first) | np.isnan(others[-1]), np.nan, result) if kind == "pow" else result
+
+    with np.errstate(all="ignore"):
+        return np.asarray(walk(formula), dtype=float)
+
+
+def gradient(formula: Formula, values: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The derivative by each variable, at `values`."""
+    if formula[0] == "variable":
+        return [np.full(value.shape, float(at == formula[1])) for at, value in enumerate(values)]
+    # Each coalesce becomes a variable of its own, since it is flat wherever its fallback is taken.
+    fallbacks: list[Formula] = []
+    outer = _without_fallbacks(formula, len(values), fallbacks)
+    arguments = [*values, *(evaluate(node, values) for node in fallbacks)]
+    with np.errstate(all="ignore"):
+        found = [
+            np.broadcast_to(item, values[0].shape) for item in _derivatives(outer, len(arguments))(*arguments)
+        ]
+        slopes = found[: len(values)]
+        for node, slope in zip(fallbacks, found[len(values) :], strict=True):
+            taken = np.isnan(evaluate(node[1], values))
+            inner = gradient(node[1], values)
+            slopes = [
+                known + np.where(taken, 0, slope * part) for known, part in zip(slopes, inner, strict=True)
+            ]
+    return slopes
+
+
+def _without_fallbacks(node: Formula, count: int, fallbacks: list[Formula]) -> Formula:
+    if node[0] == "coalesce":
+        fallbacks.append(node)
+        return variable(count + len(fallbacks) - 1)
+    if node[0] in ("variable", "number"):
+        return node
+    return (node[0], *(_without_fallbacks(operand, count, fallbacks) for operand in node[1:]))
+
+
+@lru_cache(maxsize=256)
+def _derivatives(formula: Formula, count: int) -> Callable[..., list[Any]]:
+    import sympy
+
+    symbols = sympy.symbols(f"t:{count}", real=True)
+    constants: dict[Any, float] = {}
+
+    def walk(node: Formula) -> Any:
+        kind, *operands = node
+        if kind == "variable":
+            return symbols[operands[0]]
+        if kind == "number":
+            # A symbol keeps sympy from exact arithmetic on huge powers, and from a complex infinity at 1/0.
+            constants[symbol := sympy.Dummy(real=True)] = operands[0]
+            return symbol
+        if kind == "pow" and operands[1][0] == "number" and abs(operands[1][1]) <= 64:
+            return walk(operands[0]) ** sympy.Rational(operands[1][1]).limit_denominator(2**52)
+        parts = [walk(operand) for operand in operands]
+        if kind == "nullif":
+            return parts[0]
+        if kind == "abs":
+            return sympy.sqrt(sympy.Pow(parts[0], 2, evaluate=False), evaluate=False)
+        return (
+            getattr(sympy, _FUNCTIONS[kind][1])(*parts)
+            if kind in _FUNCTIONS
+            else getattr(operator, kind)(*parts)
+        )
+
+    function = walk(formula)
+    slopes = [function.diff(symbol) for symbol in symbols]
+    compiled = sympy.lambdify([*symbols, *constants], slopes, modules=[_NUMPY_NAMES, "numpy"], cse=True)
+    numbers = [np.float64(value) for value in constants.values()]
+    return lambda *values: compiled(*values, *numbers)
+
+
+_NUMPY_NAMES = {"re": np.real, "im": np.imag}

@@ -1,0 +1,45 @@
+"""The statements behind a result, laid out for a person to follow."""
+
+import re
+from collections.abc import Sequence
+
+import sqlglot
+from sqlglot import exp
+
+
+class Statements(list[str]):
+    """A list of SQL texts that prints as a script."""
+
+    @classmethod
+    def formatted(cls, statements: Sequence[tuple[str, str]]) -> "Statements":
+        names: dict[str, str] = {}
+        return cls(_laid_out(dialect, text, names) for dialect, text in statements)
+
+    def __repr__(self) -> str:
+        return "".join(f"{text};\n\n" for text in self).rstrip()
+
+
+def _laid_out(dialect: str, text: str, names: dict[str, str]) -> str:
+    """Nested queries become a chain of named steps, to be read from the top."""
+    tree = sqlglot.parse_one(text, read=dialect)
+    query = tree.expression if isinstance(tree, exp.Create) else tree
+    steps = []
+    nested = [
+        node
+        for node in query.find_all(exp.Subquery, bfs=False)
+        if isinstance(node.parent, exp.From | exp.Join)
+    ]
+    for node in sorted(nested, key=lambda node: -node.depth):
+        name = f"_step_{len(steps) + 1}"
+        steps.append(exp.CTE(this=node.this, alias=exp.TableAlias(this=exp.to_identifier(name))))
+        node.replace(exp.Table(this=exp.to_identifier(name), alias=node.args.get("alias")))
+    if steps:
+        query.set("with_", exp.With(expressions=steps))
+    for identifier in tree.find_all(exp.Identifier):
+        # Internal columns carry a running number, which only has to tell apart those of one stem.
+        if not identifier.quoted and (match := re.fullmatch(r"(_(?!step_)\w+)_\d+", identifier.name)):
+            if identifier.name not in names:
+                earlier = sum(known.rpartition("_")[0] == match[1] for known in names)
+                names[identifier.name] = f"{match[1]}_{earlier + 1}"
+            identifier.set("this", names[identifier.name])
+    return tree.sql(dialect, pretty=True, max_text_width=100)
