@@ -15,9 +15,10 @@ from sqlsurvey.facade.design import Design
 from sqlsurvey.files import read
 from sqlsurvey.results.estimates import Estimates
 from sqlsurvey.results.table import Table
+from sqlsurvey.sampling.drawing import draw
 
 if TYPE_CHECKING:
-    from sqlsurvey import datasets
+    from sqlsurvey import datasets, plans, simulate
 
 __version__ = "0.1.0"
 
@@ -32,11 +33,14 @@ __all__ = [
     "SurveyWarning",
     "Table",
     "datasets",
+    "draw",
+    "plans",
     "read",
+    "simulate",
 ]
 
 # Loaded on first use, to keep `import sqlsurvey` quick.
-_LAZY_MODULES = ("datasets",)
+_LAZY_MODULES = ("datasets", "plans", "simulate")
 
 
 def __getattr__(name: str) -> Any:

@@ -89,6 +89,10 @@ class Engine(ABC):
     def checksum(self, values: list[Expr]) -> Expr:
         """An aggregate that changes when any of the values does, whatever the order of the rows."""
 
+    def keeps_order(self, query: Expr) -> bool:
+        """Whether every run of the query gives its rows in the same order."""
+        return True
+
     def _scratch_name(self) -> str:
         return f"{_PREFIX}_{next(_serial)}"
 

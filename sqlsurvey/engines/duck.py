@@ -1,6 +1,7 @@
 """DuckDB behind the engine interface."""
 
 import contextlib
+import json
 import threading
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -115,6 +116,11 @@ class DuckEngine(Engine):
     def row_id(self) -> Expr:
         return sql.build("row_number() OVER ()")
 
+    def keeps_order(self, query: Expr) -> bool:
+        with self._running():
+            [(_, plan)] = self._relation(f"EXPLAIN (FORMAT json) {self._text(query)}").fetchall()
+        return all(map(_is_ordered, json.loads(plan)))
+
     def checksum(self, values: list[Expr]) -> Expr:
         return sql.build("CAST(sum($hash) AS TEXT)", hash=exp.Anonymous(this="hash", expressions=values))
 
@@ -184,6 +190,15 @@ class DuckEngine(Engine):
             raise _reworded(error) from error
         finally:
             self._drop_waiting()
+
+
+def _is_ordered(operator: dict[str, Any]) -> bool:
+    """A scan or a sort has an order, and only the operators that stream keep it."""
+    name = operator["name"].strip()
+    if name in ("ORDER_BY", "TOP_N") or not operator["children"]:
+        return True
+    streams = name in ("PROJECTION", "FILTER", "UNION", "UNNEST") or "LIMIT" in name or "STREAMING" in name
+    return streams and all(map(_is_ordered, operator["children"]))
 
 
 def _kind(type_id: str) -> Kind:

@@ -1,5 +1,6 @@
 """Arguments that take one item or a list of them."""
 
+import numbers
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -23,3 +24,9 @@ def flag(value: Any, argument: str) -> bool:
     if value not in (True, False):
         raise DesignError(f"{argument} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def whole(value: Any, argument: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0 or value < least:
+        raise DesignError(f"{argument} must be a whole number from {least} up, not {value!r}.")
+    return int(float(value))

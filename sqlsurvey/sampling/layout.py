@@ -1,0 +1,266 @@
+"""Tables of each stage's cells and units, built once, so that a draw only touches what it selects.
+
+Units are numbered so that a cell's are neighbours. The columns are:
+
+    cells   _cell, _parent (a unit of the stage above), _label, _n, _first (unit), _count, _cell_size,
+            and for sized methods _sure (certain units), _light, _length and _light_mass
+    units   _unit, _cell, _anchor, _size, _pi
+    line    see sql/draw_line.sql
+
+An anchor is the lowest row of a unit, and a label that of a cell; they key the random numbers. Under
+unequal probabilities the few heavy units come first in a cell and are always candidates. The many light ones
+are found by random points on a line.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+
+from sqlsurvey.engines.base import Engine
+from sqlsurvey.errors import DesignError
+from sqlsurvey.language import sql
+from sqlsurvey.language.random import uniform
+from sqlsurvey.language.sql import Expr
+from sqlsurvey.sampling.allocation import Strata, allocate
+from sqlsurvey.sampling.frame import PLACE
+from sqlsurvey.sampling.numbering import numbered, own, running_total
+from sqlsurvey.sampling.stages import Stage
+from sqlsurvey.sources.relation import Relation
+from sqlsurvey.structure.stages import cell_label
+
+_CERTAIN = 1 - 1e-9  # a probability that is 1 but for rounding
+_HEAVY = 0.2499  # below 1/4, and no round number that a probability could tie with
+_CELL, _UNIT, _ANCHOR = own("cell"), own("unit"), own("anchor")
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    stage: Stage
+    cells: Expr
+    units: Expr
+    line: Expr | None
+    holds: tuple[Any, ...]
+
+
+def lay_out(
+    rows: Relation, stages: Sequence[Stage], identity: Expr, replicate: Expr | None, seed: int
+) -> list[Layout]:
+    """The layouts of a phase. In a second phase, `replicate` tells apart the first-phase samples in `rows`."""
+    layouts: list[Layout] = []
+    rows, above = rows.define("key", [] if replicate is None else [replicate])
+    for stage in stages:
+        rows, strata = rows.define("key", [rows.field(text, "strata").sql for text in stage.strata])
+        rows, ids = rows.define("key", [rows.field(text, "cluster").sql for text in stage.cluster])
+        builder = _Builder(rows, stage, above, strata, ids, identity)
+        layouts.append(builder.layout(layouts[-1] if layouts else None, seed + len(layouts)))
+        above = [*above, *strata, *ids]
+    return layouts
+
+
+class _Builder:
+    def __init__(
+        self,
+        rows: Relation,
+        stage: Stage,
+        above: list[Expr],
+        strata: list[Expr],
+        ids: list[Expr],
+        identity: Expr,
+    ) -> None:
+        self.engine: Engine = rows.engine
+        self.stage, self.above, self.strata, self.ids = stage, above, strata, ids
+        self.keys = [*above, *strata]
+        self.cell_keys: list[Expr] = list(sql.fresh_list("cell", len(self.keys)))
+        self.order: list[Expr] = []
+        self.holds: list[Any] = []
+        self.raw = self._raw_units(rows, identity)
+
+    def layout(self, parent: Layout | None, seed: int) -> Layout:
+        method = self.stage.method
+        cells = self._with_n(self._cells(parent))
+        if method in ("pps", "poisson"):
+            cells = self._with_rate(cells)
+        units = numbered(self.engine, self._units(cells), self._unit_order(seed), _UNIT)
+        facts = sql.build(
+            "SELECT _cell, min(_unit) AS _first, count(CASE WHEN _pi = 1 THEN 1 END) AS _sure, "
+            "count(_width) AS _light, coalesce(sum(_width), 0) AS _length, "
+            "coalesce(sum(CASE WHEN _width IS NOT NULL THEN _pi END), 0) AS _light_mass FROM $units GROUP BY _cell",
+            units=units.source,
+        )
+        template = (
+            "SELECT _cell, _parent, _label, _n, _count, _cell_size, _first, _sure, _light, _length, _light_mass "
+            "FROM $cells JOIN $facts USING (_cell)"
+        )
+        kept = [units.stored, self.engine.materialize(sql.build(template, cells=cells, facts=facts))]
+        if method in ("pps", "poisson", "replace"):
+            light = sql.build(
+                "SELECT _cell, _unit, _width FROM $units WHERE _width IS NOT NULL", units=units.source
+            )
+            ends = running_total(light, [_CELL], _UNIT, own("width"), own("end"))
+            kept.append(self.engine.materialize(sql.skeleton("draw_line", units=ends, cells=kept[1].table)))
+        line = kept[2].table if len(kept) > 2 else None
+        return Layout(self.stage, kept[1].table, units.source, line, tuple(kept))
+
+    def _stored(self, query: Expr) -> Expr:
+        self.holds.append(self.engine.materialize(query))
+        return self.holds[-1].table
+
+    def _raw_units(self, rows: Relation, identity: Expr) -> Expr:
+        stage, plan = self.stage, self.stage.stratified
+        given = {"size": stage.size, "on": plan and plan.on, "cost": plan and plan.cost}
+        size, on, cost = (
+            rows.number(1 if text is None or isinstance(text, dict) else text, role)  # type: ignore[arg-type]
+            for role, text in given.items()
+        )
+        order = [rows.field(text, "order").sql for text in stage.order] or [PLACE]
+        self.order = list(sql.fresh_list("order", len(order)))
+        each_row = sql.build(
+            "SELECT $key, $identity AS _anchor, $size AS _size, $on AS _on, $cost AS _unit_cost, $order AS $name "
+            "FROM $rows",
+            key=[*self.keys, *self.ids],
+            identity=identity,
+            size=size.sql,
+            on=on.sql,
+            cost=cost.sql,
+            order=order,
+            name=self.order,
+            rows=rows.source,
+        )
+        if not self.ids:
+            return each_row
+        template = (
+            "SELECT $key, min(_anchor) AS _anchor, sum(_size) AS _sum, min(_size) AS _least, max(_size) AS _most, "
+            "sum(_on) AS _on, avg(_unit_cost) AS _unit_cost FROM $rows GROUP BY $key"
+        )
+        clusters = self._stored(sql.build(template, key=[*self.keys, *self.ids], rows=each_row))
+        template = "SELECT bool_and(_least = _most) AND min(_least) < max(_most) AS _own FROM $clusters"
+        repeated = stage.size is not None and self._value(sql.build(template, clusters=clusters))
+        return sql.build(
+            "SELECT *, $size AS _size FROM $clusters",
+            size=own("most" if repeated else "sum"),
+            clusters=clusters,
+        )
+
+    def _value(self, query: Expr) -> Any:
+        return self.engine.fetch(query).column(0)[0].as_py()
+
+    def _cells(self, parent: Layout | None) -> Expr:
+        cells = sql.build(
+            "SELECT $key AS $name, min(_anchor) AS _label, count(*) AS _count, sum(_size) AS _cell_size, "
+            "sum(_on) AS _total, stddev_samp(_on) AS _spread, avg(_unit_cost) AS _cost FROM $units GROUP BY $key",
+            key=self.keys,
+            name=self.cell_keys,
+            units=self.raw,
+        )
+        if parent is None:
+            top = self.cell_keys[0] if self.above else 0
+            cells = sql.build("SELECT *, $top AS _parent FROM $cells", top=top, cells=cells)
+        else:
+            names = sql.fresh_list("parent", len(self.above))
+            cells = sql.build(
+                "SELECT * FROM $cells JOIN (SELECT $key AS $name, _unit AS _parent FROM $units) ON $same",
+                cells=cells,
+                key=self.above,
+                name=names,
+                units=parent.units,
+                same=sql.same(names, self.cell_keys[: len(self.above)]),
+            )
+        result = numbered(self.engine, cells, [own("parent"), *self.cell_keys], _CELL)
+        self.holds.append(result.stored)
+        return result.source
+
+    def _with_n(self, cells: Expr) -> Expr:
+        stage, plan = self.stage, self.stage.stratified
+        whole_frame, replace = not self.above, stage.method == "replace"
+        if plan is None or plan.n is None:
+            if whole_frame and not replace:
+                self._check_n(cells)
+            n = own("count") if stage.n is None else sql.literal(stage.n)
+            template = (
+                "SELECT *, $n AS _n FROM $cells"
+                if replace
+                else "SELECT *, least($n, _count) AS _n FROM $cells"
+            )
+            return sql.build(template, n=sql.build("CAST($n AS BIGINT)", n=n), cells=cells)
+        names = self.cell_keys[len(self.above) :]
+        template = "SELECT $key, _cell, _parent, _count, _total, _spread, _cost FROM $cells ORDER BY _cell"
+        facts = self.engine.fetch(sql.build(template, key=names, cells=cells))
+        values = list(zip(*(facts[name.name].to_pylist() for name in names), strict=True))
+        if whole_frame and not replace and isinstance(plan.allocation, str):
+            _refuse_too_many(plan.n, sum(facts["_count"].to_pylist()), "the frame", stage)
+        counts = allocate(plan, Strata(values, facts, whole_frame, replace))
+        self.holds.append(self.engine.upload(pa.table({"_cell": facts["_cell"], "_n": counts})))
+        return sql.build("SELECT * FROM $cells JOIN $n USING (_cell)", cells=cells, n=self.holds[-1].table)
+
+    def _check_n(self, cells: Expr) -> None:
+        template = "SELECT $key, _count FROM $cells ORDER BY _count, _cell LIMIT 1"
+        *values, count = (
+            self.engine.fetch(sql.build(template, key=self.cell_keys, cells=cells)).to_pylist()[0].values()
+        )
+        place = f"stratum '{cell_label(self.stage.strata, values)}'" if values else "the frame"
+        _refuse_too_many(self.stage.n or 0, count, place, self.stage)
+
+    def _joined(self, cells: Expr) -> Expr:
+        same = sql.same(self.keys, self.cell_keys)
+        return sql.build("SELECT * FROM $units JOIN $cells ON $same", units=self.raw, cells=cells, same=same)
+
+    def _with_rate(self, cells: Expr) -> Expr:
+        """Add _rate, such that min(1, _rate · size) sums to n. Each pass takes out the units that reach 1."""
+        rated = sql.build("SELECT *, _n / _cell_size AS _rate FROM $cells", cells=cells)
+        template = (
+            "SELECT _cell, _capped, CASE WHEN _n = _count THEN 2 / _smallest WHEN _capped = _n THEN _old "
+            "ELSE (_n - _capped) / _rest END AS _rate FROM (SELECT _cell, _n, _count, min(_rate) AS _old, "
+            "min(_size) AS _smallest, count(CASE WHEN _rate * _size >= $certain THEN 1 END) AS _capped, "
+            "sum(CASE WHEN _rate * _size < $certain THEN _size END) AS _rest FROM $units GROUP BY _cell, _n, _count)"
+        )
+        before = 0
+        while True:
+            rates = self._stored(sql.build(template, certain=_CERTAIN, units=self._joined(rated)))
+            rated = sql.build("SELECT * FROM $cells JOIN $rates USING (_cell)", cells=cells, rates=rates)
+            capped = self._value(
+                sql.build("SELECT CAST(sum(_capped) AS BIGINT) AS _n FROM $rates", rates=rates)
+            )
+            if capped <= before:
+                return rated
+            before = capped
+
+    def _units(self, cells: Expr) -> Expr:
+        method = self.stage.method
+        pi = {
+            "pps": "CASE WHEN _rate * _size >= $certain THEN 1 ELSE _rate * _size END",
+            "replace": "_n * _size / _cell_size",
+        }.get("pps" if method == "poisson" else method, "_n / _count")
+        width = {
+            "pps": "CASE WHEN _pi < $heavy THEN _pi END",
+            # A Poisson process of unit rate misses a stretch of this width with probability 1 − π.
+            "poisson": "CASE WHEN _pi < 1e-6 THEN _pi * (1 + _pi / 2) WHEN _pi < $heavy THEN -ln(1 - _pi) END",
+            "replace": "_pi",
+        }.get(method, "CAST(NULL AS DOUBLE)")
+        kept = [*self.keys, *self.ids] if self.ids else self.order if method == "systematic" else []
+        return sql.build(
+            "SELECT *, $width AS _width FROM (SELECT $kept, _cell, _anchor, _size, $pi AS _pi FROM $units)",
+            width=sql.build(width, heavy=_HEAVY),
+            pi=sql.double(sql.build(pi, certain=_CERTAIN)),
+            kept=kept,
+            units=self._joined(cells),
+        )
+
+    def _unit_order(self, seed: int) -> list[Expr]:
+        light = sql.build("_width IS NOT NULL")
+        inside = {
+            "systematic": self.order,
+            "poisson": [light],
+            # Shuffled, or else the points on the line would stratify by the frame's order.
+            "pps": [light, uniform(_ANCHOR, seed)],
+        }.get(self.stage.method, [])
+        return [_CELL, *inside, _ANCHOR]
+
+
+def _refuse_too_many(n: int, count: int, place: str, stage: Stage) -> None:
+    if n > count:
+        raise DesignError(
+            f"n={n:,} is larger than the population: {place} has {count:,} {stage.units_name}. "
+            "Ask for at most that many."
+        )
