@@ -8,6 +8,8 @@ from typing import Any
 from sqlsurvey.errors import DesignError, one_of
 from sqlsurvey.language.arguments import flag
 
+Df = float | str | None
+
 
 @dataclass(frozen=True)
 class Options:

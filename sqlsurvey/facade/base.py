@@ -3,11 +3,12 @@
 import contextlib
 import copy
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self, TypeVar
 
 from sqlsurvey import files
+from sqlsurvey.engines.base import recording
 from sqlsurvey.errors import DataError, DesignError
 from sqlsurvey.language.arguments import Names, listed
 from sqlsurvey.language.sql import Expr
@@ -61,6 +62,19 @@ class DesignBase:
     def _result(self, table: AnyTable) -> AnyTable:
         """A table that will refuse to overwrite the files that this design was made from."""
         return table._protecting(self._inputs)
+
+    def _run(self, estimator: Callable[[Sample], AnyTable]) -> AnyTable:
+        """Run an estimator, and give its result the statements and the source to go back to."""
+        sample = self._current()
+        with recording() as statements:
+            result: Any = estimator(sample)
+        sample.rows.check_files()
+        result._statements, result._check, result._volatile = (
+            statements,
+            sample.check_unchanged,
+            sample.rows.volatile,
+        )
+        return self._result(result)
 
     def _per_row(self, rows: Relation, keep: Names, columns: Mapping[str, Expr]) -> LazyTable:
         """A lazy table of the `keep` columns and some answers, with a row for each of `rows`."""

@@ -1,25 +1,19 @@
 """The estimators, as methods of a design."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from collections.abc import Iterable, Mapping
 
-from sqlsurvey.engines.base import recording
-from sqlsurvey.estimators import functions
-from sqlsurvey.estimators.options import Options
+from sqlsurvey.estimators import functions, quantiles, query, regression
+from sqlsurvey.estimators.options import Df, Options
 from sqlsurvey.estimators.outcome import Membership, design_degrees, finish
-from sqlsurvey.facade.base import DesignBase
+from sqlsurvey.facade.tabulating import ClassMethods
 from sqlsurvey.language import sql
 from sqlsurvey.language.arguments import Names
 from sqlsurvey.results.estimates import Estimates
 from sqlsurvey.results.table import Table
 from sqlsurvey.structure.products import ONE
-from sqlsurvey.structure.sample import Sample
-
-Df = float | str | None
-Result = TypeVar("Result", bound=Table)
 
 
-class EstimatorMethods(DesignBase):
+class EstimatorMethods(ClassMethods):
     @property
     def degrees_of_freedom(self) -> int:
         """First-stage units less first-stage strata, among those that hold a row of the design's subset.
@@ -156,6 +150,81 @@ class EstimatorMethods(DesignBase):
             lambda sample: finish(functions.ratio_outcome(sample, numerator, denominator, options), options)
         )
 
+    def query(
+        self,
+        sql: str,
+        *,
+        by: Names = None,
+        where: str | None = None,
+        level: float = 0.95,
+        df: Df = None,
+        deff: bool = False,
+        missing: str = "warn",
+    ) -> Estimates:
+        """Answer the SELECT that you would write on the whole population, with its sampling errors.
+
+        It reads `FROM sample`, and may have WHERE, GROUP BY (also ROLLUP, CUBE and GROUPING SETS), HAVING,
+        ORDER BY and LIMIT. The result has a row for each group and aggregate column, whose alias is in
+        `statistic`. Domains come from GROUP BY, so `by` is refused; the other arguments are as in `estimate`.
+
+        >>> design = ss.Design({"g": ["a", "a", "b", "c"], "y": [1, 3, 4, 8]}, weights="5")
+        >>> result = design.query("SELECT g, sum(y) AS amount FROM sample GROUP BY g ORDER BY amount DESC LIMIT 1")
+        >>> result["g"], result["estimate"]
+        (['c'], [40.0])
+        """
+        options = Options(by, where, level, df, deff, missing)
+        return self._run(lambda sample: query.run_query(sample, sql, options))
+
+    def quantile(
+        self,
+        y: Names,
+        probs: float | Iterable[float],
+        rule: str = "math",
+        *,
+        by: Names = None,
+        where: str | None = None,
+        level: float = 0.95,
+        df: Df = None,
+        deff: bool = False,
+        missing: str = "warn",
+    ) -> Estimates:
+        """Quantiles with Woodruff's intervals; adds the column `prob`.
+
+        Under `rule="math"` a quantile is the first value at which the weighted distribution reaches the
+        probability; `"linear"` interpolates. The other arguments are as in `estimate`.
+
+        >>> design = ss.Design({"g": ["a", "a", "b", "c"], "y": [1, 3, 4, 8]}, weights="5")
+        >>> design.quantile("y", [0.5, 0.75])["estimate"]
+        [3.0, 4.0]
+        """
+        options = Options(by, where, level, df, deff, missing)
+        return self._run(lambda sample: quantiles.estimate_quantiles(sample, y, probs, rule, options))
+
+    def regress(
+        self,
+        formula: str,
+        family: str = "gaussian",
+        *,
+        by: Names = None,
+        where: str | None = None,
+        level: float = 0.95,
+        df: Df = None,
+        deff: bool = False,
+        missing: str = "warn",
+    ) -> Estimates:
+        """Fit a "gaussian", "binomial" or "poisson" regression in each domain; adds `term` and `p_value`.
+
+        Text and boolean columns are factors, as is `C(x)`; `C(x, ref='b')` names the reference level, and
+        `I(...)` holds SQL. The other arguments are as in `estimate`.
+
+        >>> design = ss.Design({"g": ["a", "a", "b", "c"], "y": [1, 3, 4, 8]}, weights="5")
+        >>> fit = design.regress("y ~ g")
+        >>> fit["term"], [round(value, 9) for value in fit["estimate"]]
+        (['Intercept', 'g[b]', 'g[c]'], [2.0, 2.0, 6.0])
+        """
+        options = Options(by, where, level, df, deff, missing)
+        return self._run(lambda sample: regression.regress(sample, formula, family, options))
+
     def linearized(
         self,
         expression: str,
@@ -181,15 +250,3 @@ class EstimatorMethods(DesignBase):
         return self._run(
             lambda sample: finish(functions.simple_outcome(sample, estimator, y, options), options)
         )
-
-    def _run(self, estimator: Callable[[Sample], Result]) -> Result:
-        sample = self._current()
-        with recording() as statements:
-            result: Any = estimator(sample)
-        sample.rows.check_files()
-        result._statements, result._check, result._volatile = (
-            statements,
-            sample.check_unchanged,
-            sample.rows.volatile,
-        )
-        return self._result(result)

@@ -9,8 +9,7 @@ import pyarrow as pa
 
 from sqlsurvey.errors import DataError, DesignError
 from sqlsurvey.results import display, intervals
-from sqlsurvey.results.statements import Statements
-from sqlsurvey.results.table import Table
+from sqlsurvey.results.statements import Computed
 from sqlsurvey.sources.arrays import nullable
 
 MOST_COVARIANCES = 5000  # rows of a covariance matrix; that is 200 MB
@@ -44,7 +43,7 @@ class Numbers:
         )
 
 
-class Estimates(Table):
+class Estimates(Computed):
     """One row for each domain and statistic.
 
     Its columns are those of `by`, then `statistic`, `estimate`, `se`, `cv` (a fraction), `ci_low`, `ci_high`,
@@ -69,19 +68,8 @@ class Estimates(Table):
             columns.append(("p_value", nullable(intervals.p_values(estimate, se, numbers.df))))
         super().__init__(labelled_table(columns))
         self._numbers, self._labels = numbers, [name for name, _ in labels]
-        self._statements: Sequence[tuple[str, str]] = ()
         self._check: Callable[[], None] | None = None
         self._volatile = False
-
-    @property
-    def sql(self) -> list[str]:
-        """The statements that gave these numbers, in order and formatted.
-
-        >>> estimates = ss.Design({"y": [1, 2]}, weights="5").total("y")
-        >>> "SUM(" in estimates.sql[0]
-        True
-        """
-        return Statements.formatted(self._statements)
 
     def vcov(self) -> np.ndarray:
         """The covariance matrix of all rows. It is computed on this call, from the design's data.

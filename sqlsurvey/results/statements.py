@@ -6,6 +6,24 @@ from collections.abc import Sequence
 import sqlglot
 from sqlglot import exp
 
+from sqlsurvey.results.table import Table
+
+
+class Computed(Table):
+    """A result that remembers how it was computed."""
+
+    _statements: Sequence[tuple[str, str]] = ()
+
+    @property
+    def sql(self) -> list[str]:
+        """The statements that gave these numbers, in order and formatted.
+
+        >>> estimates = ss.Design({"y": [1, 2]}, weights="5").total("y")
+        >>> "SUM(" in estimates.sql[0]
+        True
+        """
+        return Statements.formatted(self._statements)
+
 
 class Statements(list[str]):
     """A list of SQL texts that prints as a script."""

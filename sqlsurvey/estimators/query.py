@@ -1,0 +1,222 @@
+"""Answer a SELECT written for the whole population with estimates and their errors."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+import pyarrow as pa
+from sqlglot import exp
+
+from sqlsurvey.errors import DesignError, ExpressionError
+from sqlsurvey.estimators.catalogue import Catalogue
+from sqlsurvey.estimators.domains import Domains
+from sqlsurvey.estimators.functions import Statistic, outcome_of
+from sqlsurvey.estimators.options import Options
+from sqlsurvey.estimators.outcome import Outcome, numbers_of
+from sqlsurvey.language import calculus, sql
+from sqlsurvey.language.aggregates import has_aggregate, is_aggregate
+from sqlsurvey.language.arguments import listed
+from sqlsurvey.language.parsing import rebuilt, shown
+from sqlsurvey.language.select import Select, read_select, signature
+from sqlsurvey.language.sql import Expr
+from sqlsurvey.results.estimates import Estimates, Numbers
+from sqlsurvey.sources.arrays import nullable
+from sqlsurvey.sources.fields import Field
+from sqlsurvey.sources.opening import open_source
+from sqlsurvey.structure.sample import Sample
+from sqlsurvey.variance import kernel
+from sqlsurvey.variance.linearized import concatenated
+
+
+@dataclass(frozen=True, eq=False)
+class _Set:
+    """One grouping set: its domains, what the SELECT shows, and the further aggregates of HAVING and ORDER BY."""
+
+    places: tuple[int, ...]
+    domains: Domains
+    outcome: Outcome
+    hidden: np.ndarray
+
+
+def run_query(sample: Sample, text: str, options: Options) -> Estimates:
+    if listed(options.by, "by"):
+        raise DesignError("query() takes its domains from GROUP BY. Name them there, not in by=.")
+    select = read_select(text, sample.rows.fields)
+    shown_items = [(name, tree) for name, tree in select.items if has_aggregate(tree)]
+    if not shown_items:
+        raise ExpressionError(
+            "The SELECT has no aggregate, so nothing to estimate. Add one, such as count(*)."
+        )
+    names = [name for name, _ in shown_items]
+    if repeated := [name for at, name in enumerate(names) if name in names[:at]]:
+        raise ExpressionError(
+            f"Two columns of the SELECT are called {repeated[0]!r}. Give each its own alias."
+        )
+    outer = _Outer(select, [tree for _, tree in shown_items])
+    keys = [sample.rows.field(key, "GROUP BY") for key in select.keys]
+    conditions = [(select.where, "WHERE"), (options.where, "where")]
+    given = [sample.rows.condition(item, role).sql for item, role in conditions if item is not None]
+    where = sql.all_of(given) if given else None
+    # Each set would repeat the first one's words on missing values.
+    sets = [
+        _estimate_set(
+            sample, places, keys, where, shown_items, outer.hidden, "ignore" if at else options.missing
+        )
+        for at, places in enumerate(select.sets)
+    ]
+    table = outer.evaluate(sets, len(names))
+    rows = (table.column(0).to_numpy()[:, None] * len(names) + np.arange(len(names))).ravel()
+    repeats = np.repeat(np.arange(table.num_rows), len(names))
+    labels = [
+        (name, column.take(repeats))
+        for (name, _), column in zip(outer.labels, table.columns[1:], strict=True)
+    ]
+    labels.append(("statistic", pa.array(names * table.num_rows, pa.string())))
+    return Estimates(labels, _numbers(sample, [item.outcome for item in sets], options).taken(rows))
+
+
+def _estimate_set(
+    sample: Sample,
+    places: tuple[int, ...],
+    keys: list[Field],
+    where: Expr | None,
+    items: list[tuple[str, Expr]],
+    hidden: list[Expr],
+    missing: str,
+) -> _Set:
+    def outcome(named: list[tuple[str, Expr]], mode: str) -> tuple[Domains, Outcome]:
+        catalogue = Catalogue(Domains(sample, [keys[at] for at in places], where, mode), empty_sum=math.nan)
+        statistics = [Statistic.of(name, calculus.formula_of(tree, catalogue.leaf)) for name, tree in named]
+        return catalogue.domains, outcome_of(catalogue, statistics, null_without_rows=False)
+
+    domains, visible = outcome(items, missing)
+    values = (
+        outcome([(shown(tree), tree) for tree in hidden], "ignore")[1].estimate if hidden else np.zeros(0)
+    )
+    return _Set(places, domains, visible, values.reshape(domains.count, len(hidden)))
+
+
+def _numbers(sample: Sample, outcomes: list[Outcome], options: Options) -> Numbers:
+    parts = [numbers_of(outcome, options) for outcome in outcomes]
+    if len(parts) == 1:
+        return parts[0]
+    names = ["estimate", "se", "n", "df", *["deff"] * options.deff]
+    joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    outcomes = [outcome for outcome in outcomes if len(outcome.estimate)]
+
+    @cache
+    def covariance_of() -> object:
+        if sample.replicates is not None:
+            replicated = np.hstack([outcome.replicated(sample.replicates) for outcome in outcomes])
+            return sample.replicates.spread(joined["estimate"], replicated).covariance
+        linearized = concatenated([outcome.linearized() for outcome in outcomes])
+        return lambda rows: kernel.covariance(sample, linearized, rows)
+
+    return replace(parts[0], covariance=lambda rows: covariance_of()(rows), **joined)  # type: ignore[operator]
+
+
+class _Outer:
+    """The part of a SELECT that acts on its groups: labels, HAVING, ORDER BY and LIMIT, on one small table."""
+
+    def __init__(self, select: Select, statistics: list[Expr]) -> None:
+        self._select = select
+        self._keys = {signature(key): at for at, key in enumerate(select.keys)}
+        self._statistics = {signature(tree): at for at, tree in enumerate(statistics)}
+        self._shown_count = len(statistics)
+        self.hidden: list[Expr] = []
+        plain = [(name, tree) for name, tree in select.items if not has_aggregate(tree)]
+        # A key that the SELECT leaves out is shown all the same: the rows could not be told apart without it.
+        present = {signature(tree) for _, tree in plain}
+        plain += [(_key_name(key), key) for key in select.keys if signature(key) not in present]
+        self.labels = [(name, self._rewritten(tree)) for name, tree in plain]
+        self._having = exp.true() if select.having is None else self._rewritten(select.having)
+        self._order = [
+            exp.Ordered(**{**item.args, "this": self._sorted_by(item.this)}) for item in select.order
+        ]
+
+    def evaluate(self, sets: Sequence[_Set], width: int) -> pa.Table:
+        """The numbers of the groups that are shown, in order, with their labels."""
+        groups = open_source(self._groups(sets, width))
+        engine, select = groups.engine, self._select
+        ties = [sql.column(f"{kind}{at}") for at in range(len(select.keys)) for kind in ("left_out", "rank")]
+        order = [exp.Ordered(**{**item.args, "this": engine.translate(item.this)}) for item in self._order]
+        query = sql.build(
+            "SELECT number, $label AS $name FROM $groups WHERE $having ORDER BY $tie, number LIMIT $limit OFFSET $offset",
+            label=[engine.translate(tree) for _, tree in self.labels],
+            name=sql.fresh_list("label", len(self.labels)),
+            groups=groups.source,
+            having=engine.translate(self._having),
+            tie=ties,
+            limit=sum(item.domains.count for item in sets) if select.limit is None else select.limit,
+            offset=select.offset,
+        )
+        query.set("order", exp.Order(expressions=[*order, *query.args["order"].expressions]))
+        return engine.fetch(query)
+
+    def _groups(self, sets: Sequence[_Set], width: int) -> pa.Table:
+        values = np.vstack(
+            [np.hstack([item.outcome.estimate.reshape(-1, width), item.hidden]) for item in sets]
+        )
+        columns = {f"value{at}": nullable(column) for at, column in enumerate(values.T)}
+        for at in range(len(self._select.keys)):
+            parts = [
+                item.domains.table.column(item.places.index(at)) if at in item.places else None
+                for item in sets
+            ]
+            kind = next(part.type for part in parts if part is not None)
+            filled = [
+                pa.nulls(item.domains.count, kind) if part is None else part.combine_chunks()
+                for item, part in zip(sets, parts, strict=True)
+            ]
+            is_enum = pa.types.is_dictionary(kind)  # it sorts by its codes, not by its text
+            columns[f"key{at}"] = pa.concat_arrays(
+                [part.dictionary_decode() if is_enum else part for part in filled]
+            )
+            columns[f"rank{at}"] = pa.concat_arrays([part.indices if is_enum else part for part in filled])
+            columns[f"left_out{at}"] = np.repeat(
+                [int(part is None) for part in parts], [len(part) for part in filled]
+            )
+        return pa.table({"number": np.arange(len(values)), **columns})
+
+    def _sorted_by(self, tree: Expr) -> Expr:
+        at = self._keys.get(signature(tree))
+        return self._rewritten(tree) if at is None else sql.column(f"rank{at}")
+
+    def _rewritten(self, tree: Expr) -> Expr:
+        """An expression over the columns of `_groups`."""
+
+        def rewrite(node: Expr) -> Expr | None:
+            written = signature(node)
+            if written in self._keys:
+                return sql.column(f"key{self._keys[written]}")
+            if is_aggregate(node) and written not in self._statistics:
+                self._statistics[written] = self._shown_count + len(self.hidden)
+                self.hidden.append(node)
+            if written in self._statistics:
+                return sql.column(f"value{self._statistics[written]}")
+            if isinstance(node, exp.Grouping | exp.GroupingId):
+                return self._grouping(node)
+            if isinstance(node, exp.Column):
+                raise ExpressionError(
+                    f"The column {node.name!r} is neither in GROUP BY nor inside an aggregate. "
+                    f"Add it to GROUP BY, or write sum({shown(node)}) or avg({shown(node)})."
+                )
+            return None
+
+        return rebuilt(tree, rewrite)
+
+    def _grouping(self, node: Expr) -> Expr:
+        places = [self._keys.get(signature(key)) for key in node.expressions]
+        if None in places or not places:
+            raise ExpressionError(f"{shown(node)} takes expressions of the GROUP BY.")
+        bits = (
+            sql.build("$flag * $bit", flag=sql.column(f"left_out{at}"), bit=2**bit)
+            for bit, at in enumerate(places[::-1])
+        )
+        return exp.Paren(this=sql.total_of(bits).copy())
+
+
+def _key_name(key: Expr) -> str:
+    return key.unnest().name if isinstance(key.unnest(), exp.Column) else shown(key).replace('"', "")

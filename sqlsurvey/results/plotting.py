@@ -1,0 +1,92 @@
+"""Estimates and their intervals as a picture."""
+
+import math
+import textwrap
+from typing import Any
+
+import pyarrow as pa
+
+from sqlsurvey.errors import DesignError
+from sqlsurvey.results import display
+from sqlsurvey.results.figures import COLOURS, new_figure, plain
+
+MOST_LINES = 150
+MOST_PANELS = 12
+
+
+def plot_estimates(table: pa.Table, labels: list[str], level: float) -> Any:
+    """A panel for each statistic, a line for each domain, and a colour for each level of a short last key."""
+    rows = table.to_pylist()
+    if not rows:
+        raise DesignError("There are no estimates to plot.")
+    keys = [name for name in labels if name != "statistic"]
+    panels = _grouped(rows, ["statistic"])
+    few = [name for name in keys if name != "term" and 1 < len(_grouped(rows, [name])) < len(COLOURS)]
+    colour = few[-1:] if len(keys) > 1 else []
+    keys = [name for name in keys if name not in colour]
+    lines, series = list(_grouped(rows, keys)), list(_grouped(rows, colour))
+    if len(lines) > MOST_LINES or len(panels) > MOST_PANELS:
+        raise DesignError(
+            f"A plot holds at most {MOST_LINES} domains and {MOST_PANELS} statistics; these estimates have "
+            f"{len(lines):,} and {len(panels)}. Ask for fewer, with where= or with ORDER BY and LIMIT in query()."
+        )
+    across = min(len(panels), 3) if keys else 1
+    down = math.ceil(len(panels) / across)
+    height = 0.8 + len(lines) * (0.17 + 0.09 * len(series))
+    figure, axes = new_figure(3.4 + 3 * across, 0.7 + down * height, down, across, sharey=True)
+    for panel, ((statistic,), own) in zip(axes, panels.items(), strict=False):
+        for at, name in enumerate(series):
+            shift = 0.7 * ((at + 0.5) / len(series) - 0.5)
+            for row in _grouped(own, colour).get(name, []):
+                _draw(panel, row, lines.index(tuple(row[key] for key in keys)) + shift, COLOURS[at])
+        if "p_value" in table.column_names:
+            panel.axvline(0, color="#666666", linewidth=0.8)
+        panel.set_title(
+            plain(textwrap.shorten(statistic, 60, placeholder="…") if len(statistic) > 60 else statistic),
+            loc="left",
+            fontsize=11,
+        )
+        panel.set_yticks(range(len(lines)), [_label(line) for line in lines])
+        panel.set_ylim(len(lines) - 0.5, -0.5)
+        panel.grid(axis="y", visible=False)
+        panel.tick_params(axis="y", length=0)
+        panel.locator_params(axis="x", nbins=5)
+        panel.xaxis.set_major_formatter(lambda value, _: _tick(value))
+    for panel in axes[len(panels) :]:
+        panel.set_visible(False)
+    axes[0].set_ylabel(plain(", ".join(keys)))
+    if colour:
+        handles = [axes[0].plot([], [], "o-", color=COLOURS[at])[0] for at in range(len(series))]
+        figure.legend(
+            handles, map(_label, series), title=plain(colour[0]), loc="outside right upper", frameon=False
+        )
+    caution = "; hollow: few rows or a high cv" if any(map(display.cautions, rows)) else ""
+    figure.supxlabel(f"Estimates with {100 * level:g}% intervals{caution}", fontsize=9, color="#555555")
+    return figure
+
+
+def _draw(panel: Any, row: dict[str, Any], place: float, colour: str) -> None:
+    if row["ci_low"] is not None and row["ci_high"] is not None:
+        panel.plot([row["ci_low"], row["ci_high"]], [place, place], color=colour, linewidth=1.6)
+    if row["estimate"] is not None:
+        face = "white" if display.cautions(row) else colour
+        panel.plot([row["estimate"]], [place], "o", color=colour, markerfacecolor=face, markersize=5.5)
+
+
+def _grouped(rows: list[dict[str, Any]], names: list[str]) -> dict[tuple[Any, ...], list[dict[str, Any]]]:
+    groups: dict[tuple[Any, ...], list[dict[str, Any]]] = {}
+    for row in rows:
+        groups.setdefault(tuple(row[name] for name in names), []).append(row)
+    return groups
+
+
+def _label(values: tuple[Any, ...]) -> str:
+    text = ", ".join(map(display.cell, values))
+    return plain(text if len(text) <= 40 else text[:39] + "…")
+
+
+def _tick(value: float) -> str:
+    for size, suffix in ((1e9, " bn"), (1e6, " m")):
+        if abs(value) >= size:
+            return f"{value / size:,.10g}{suffix}"
+    return f"{round(value, 12):z,.10g}"
