@@ -11,6 +11,7 @@ from sqlsurvey.errors import (
     SurveyError,
     SurveyWarning,
 )
+from sqlsurvey.facade.comparing import change
 from sqlsurvey.facade.design import Design
 from sqlsurvey.files import read
 from sqlsurvey.results.estimates import Estimates
@@ -32,6 +33,7 @@ __all__ = [
     "SurveyError",
     "SurveyWarning",
     "Table",
+    "change",
     "datasets",
     "draw",
     "plans",

@@ -63,7 +63,7 @@ class Measured:
         summed = [value for measure in measures for value in measure.summed]
         domains.tally(summed, self.present, pool=all(measure.linear for measure in measures))
         fits: dict[int, Fit] = {}
-        for kind in dict.fromkeys(map(type, measures)):
+        for kind in dict.fromkeys(type(measure) for measure in measures):
             places = [at for at, measure in enumerate(measures) if type(measure) is kind]
             fits.update(zip(places, kind.fit_all([measures[at] for at in places], domains), strict=True))
         self.fits = [fits[at] for at in range(len(measures))]

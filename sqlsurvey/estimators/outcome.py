@@ -77,12 +77,16 @@ def spread_of(outcome: Outcome) -> Spread:
     return Spread(variances, lambda outputs: kernel.covariance(sample, outcome.linearized(), outputs))
 
 
-def numbers_of(outcome: Outcome, options: Options) -> Numbers:
-    if (undefined := ~np.isfinite(outcome.estimate) & (outcome.n > 0)).any():
+def warn_undefined(labels: Labels, undefined: np.ndarray) -> None:
+    if undefined.any():
         warn(
-            f"The estimate is NULL for {named(outcome.labels, undefined)}: it is undefined there, as after a "
+            f"The estimate is NULL for {named(labels, undefined)}: it is undefined there, as after a "
             "division by 0, or where an aggregate has too few rows."
         )
+
+
+def numbers_of(outcome: Outcome, options: Options) -> Numbers:
+    warn_undefined(outcome.labels, ~np.isfinite(outcome.estimate) & (outcome.n > 0))
     spread = spread_of(outcome)
     return Numbers(
         estimate=np.where(np.isfinite(outcome.estimate), outcome.estimate, np.nan),
@@ -91,7 +95,7 @@ def numbers_of(outcome: Outcome, options: Options) -> Numbers:
         level=options.level,
         df=degrees_of_freedom(outcome, options.df),
         covariance=spread.covariance,
-        deff=divided(spread.variances, _simple_random_variance(outcome)) if options.deff else None,
+        deff=divided(spread.variances, simple_random_variance(outcome)) if options.deff else None,
     )
 
 
@@ -139,7 +143,7 @@ def design_degrees(sample: Sample, members: Membership) -> np.ndarray:
     return members.spread_out(degrees)
 
 
-def _simple_random_variance(outcome: Outcome) -> np.ndarray:
+def simple_random_variance(outcome: Outcome) -> np.ndarray:
     """V₀ of the design effect, or 0 where there is none."""
     sample, members = outcome.sample, outcome.membership()
     if not len(outcome.estimate):

@@ -1,9 +1,10 @@
 """Answer a SELECT written for the whole population with estimates and their errors."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -103,18 +104,18 @@ def _numbers(sample: Sample, outcomes: list[Outcome], options: Options) -> Numbe
     if len(parts) == 1:
         return parts[0]
     names = ["estimate", "se", "n", "df", *["deff"] * options.deff]
-    joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    joined: dict[str, Any] = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
     outcomes = [outcome for outcome in outcomes if len(outcome.estimate)]
 
     @cache
-    def covariance_of() -> object:
+    def covariance_of() -> Callable[[np.ndarray], np.ndarray]:
         if sample.replicates is not None:
             replicated = np.hstack([outcome.replicated(sample.replicates) for outcome in outcomes])
             return sample.replicates.spread(joined["estimate"], replicated).covariance
         linearized = concatenated([outcome.linearized() for outcome in outcomes])
         return lambda rows: kernel.covariance(sample, linearized, rows)
 
-    return replace(parts[0], covariance=lambda rows: covariance_of()(rows), **joined)  # type: ignore[operator]
+    return replace(parts[0], covariance=lambda rows: covariance_of()(rows), **joined)
 
 
 class _Outer:

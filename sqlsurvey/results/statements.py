@@ -41,7 +41,7 @@ def _laid_out(dialect: str, text: str, names: dict[str, str]) -> str:
     """Nested queries become a chain of named steps, to be read from the top."""
     tree = sqlglot.parse_one(text, read=dialect)
     query = tree.expression if isinstance(tree, exp.Create) else tree
-    steps = []
+    steps: list[exp.CTE] = []
     nested = [
         node
         for node in query.find_all(exp.Subquery, bfs=False)

@@ -229,7 +229,8 @@ def _recursion(engine: Engine, counts: list[_Count], brewer: bool) -> list[pa.Ta
 def _finish(
     engine: Engine, count: _Count, parent: _Count | None, passed: pa.Table | None, brewer: bool
 ) -> Stage:
-    source, reach = count.stored.table, sql.literal(1.0)
+    source: Expr = count.stored.table
+    reach = sql.literal(1.0)
     if parent is not None and passed is not None:
         *above, factor = names = sql.fresh_list("parent", passed.num_columns)
         uploaded = engine.upload(passed.rename_columns([name.name for name in names]))

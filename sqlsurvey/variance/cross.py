@@ -77,7 +77,10 @@ class Variables:
         if scope is not None:
             self.rows, self.scope = rows.define("scope", [scope])
         self.keys = structure.keys
-        self.sums = [(_TOTAL, None), *((sql.fresh("total"), item) for item in structure.attributes)]
+        self.sums: list[tuple[Expr, Expr | None]] = [
+            (_TOTAL, None),
+            *((sql.fresh("total"), item) for item in structure.attributes),
+        ]
 
     @cached_property
     def totals(self) -> Scratch:
@@ -116,7 +119,7 @@ def _by_row(level: Level, left: Variables, right: Variables) -> "csr_array":
 
 def _by_group(level: Level, left: Variables, right: Variables) -> "csr_array":
     keys, scoped = list(level.keys or ()), bool(left.scope and right.scope)
-    sides = []
+    sides: list[tuple[Expr, list[Expr], Expr, list[Expr]]] = []
     for side in (left, right):
         side_keys = [*keys, *(side.scope if scoped else ())]
         names = [name for name, _ in side.sums]

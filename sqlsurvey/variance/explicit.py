@@ -1,7 +1,7 @@
 """Residuals written out for each unit and output: slower than the bilinear form, but nothing cancels."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,21 @@ from sqlsurvey.structure.stages import Stage, Structure
 from sqlsurvey.variance import cross, diagonal
 from sqlsurvey.variance.residuals import Part
 
-_TOTAL, _ROW = sql.fresh("total"), sql.fresh("line")
+TOTAL, _ROW = sql.fresh("total"), sql.fresh("line")
+
+
+@dataclass(frozen=True)
+class Grain:
+    """Units to total by, where they are not those of a structure."""
+
+    keys: list[Expr]
+    attributes: tuple[Expr, ...] = ()
+    by_row: bool = False
 
 
 def unit_residuals(
     rows: Relation,
-    structure: Structure,
+    structure: Structure | Grain,
     parts: Sequence[Part],
     loadings: Sequence[Any],
     touching: Sequence[Any] | None,
@@ -39,14 +48,14 @@ def unit_residuals(
         source = sql.build(
             "SELECT *, $id AS $name FROM $rows", id=rows.engine.row_id(), name=_ROW, rows=source
         )
-    columns = [(INDEX, [entry.column() for entry in entries]), (_TOTAL, [entry.value for entry in entries])]
+    columns = [(INDEX, [entry.column() for entry in entries]), (TOTAL, [entry.value for entry in entries])]
     totals = sql.build(
         "SELECT * FROM $entries WHERE $index IS NOT NULL AND $total IS NOT NULL",
         entries=sql.stack(source, [*keys, *attributes], columns),
         index=INDEX,
-        total=_TOTAL,
+        total=TOTAL,
     )
-    names = {"key": keys, "index": INDEX, "attribute": attributes, "total": _TOTAL}
+    names = {"key": keys, "index": INDEX, "attribute": attributes, "total": TOTAL}
     if not structure.by_row:
         template = "SELECT $key, $index, max($attribute) AS $attribute, sum($total) AS $total FROM $rows GROUP BY $key, $index"
         totals = sql.build(template, rows=totals, **names)
@@ -80,13 +89,13 @@ def _triples(matrices: Sequence[Any], offsets: np.ndarray, count: int) -> list[n
 
 
 def variances(units: Relation, structure: Structure, count: int) -> np.ndarray:
-    return diagonal.variance_of_totals(units, structure, INDEX, count, [_TOTAL])[:, 0]
+    return diagonal.variance_of_totals(units, structure, INDEX, count, [TOTAL])[:, 0]
 
 
 def covariance(units: Relation, structure: Structure, count: int) -> np.ndarray:
     stored = units.engine.materialize(units.source)
     units = replace(units, base=stored.table, holds=(*units.holds, stored))
-    entries = [Entry(INDEX, _TOTAL)]
+    entries = [Entry(INDEX, TOTAL)]
     # Here a sample row has become several lines, so rows that are units need a key.
     if structure.squares:
         squares = tuple(
@@ -114,18 +123,18 @@ def _centred(lines: Expr, stage: Stage, lonely_psu: str) -> Expr:
         unit_key=stage.unit_keys,
         domain=INDEX,
         probability=own,
-        total=[_TOTAL],
+        total=[TOTAL],
         below=[],
         rows=lines,
     )
     touched, shift, factor = sql.fresh("k"), sql.fresh("shift"), sql.fresh("factor")
     template = "SELECT $key, count(*) AS $k, sum($t) AS $t FROM $units GROUP BY $key"
     keys = [*stage.cell_keys, INDEX]
-    cells = stage.with_cells(sql.build(template, key=keys, k=touched, t=_TOTAL, units=units))
-    centre = sql.build("CASE WHEN $k = $m THEN $t / $m ELSE 0 END", k=touched, m=stage.cells.m, t=_TOTAL)
+    cells = stage.with_cells(sql.build(template, key=keys, k=touched, t=TOTAL, units=units))
+    centre = sql.build("CASE WHEN $k = $m THEN $t / $m ELSE 0 END", k=touched, m=stage.cells.m, t=TOTAL)
     borrowed = sql.literal(1.0)
     if lonely_psu == "adjust":
-        others = diagonal.sibling_mean(stage, INDEX, touched, _TOTAL)
+        others = diagonal.sibling_mean(stage, INDEX, touched, TOTAL)
         centre = sql.build(
             "CASE WHEN $lonely THEN $a ELSE $b END", lonely=stage.cells.lonely, a=others, b=centre
         )
@@ -146,7 +155,7 @@ def _centred(lines: Expr, stage: Stage, lonely_psu: str) -> Expr:
     return sql.build(
         "SELECT $key, ($t - $shift) * $factor AS $t FROM $units JOIN $shifts ON $on",
         key=[*(stage.unit_keys or ()), INDEX, *own],
-        t=_TOTAL,
+        t=TOTAL,
         shift=shift,
         factor=factor,
         units=units,

@@ -62,9 +62,8 @@ class Residuals:
         """For each part, a components × outputs matrix: sparse for the estimator's, and dense −B for a step's."""
         found = [item.loadings.tocsc()[:, outputs] for item in self._given]
         for step, moments in self._moments:
-            found.append(
-                -step.solve(sum(dense(moment @ known) for moment, known in zip(moments, found, strict=True)))
-            )
+            sums = [dense(moment @ known) for moment, known in zip(moments, found, strict=True)]
+            found.append(-step.solve(sum(sums[1:], sums[0])))
         return found
 
     def touching(self, outputs: np.ndarray) -> list[Any]:
