@@ -13,6 +13,8 @@ from sqlsurvey.errors import (
 )
 from sqlsurvey.facade.comparing import change
 from sqlsurvey.facade.design import Design
+from sqlsurvey.facade.replicating import ReplicateDesign
+from sqlsurvey.facade.weighting import population_totals
 from sqlsurvey.files import read
 from sqlsurvey.results.estimates import Estimates
 from sqlsurvey.results.table import Table
@@ -30,6 +32,7 @@ __all__ = [
     "DesignError",
     "Estimates",
     "ExpressionError",
+    "ReplicateDesign",
     "SurveyError",
     "SurveyWarning",
     "Table",
@@ -37,6 +40,7 @@ __all__ = [
     "datasets",
     "draw",
     "plans",
+    "population_totals",
     "read",
     "simulate",
 ]

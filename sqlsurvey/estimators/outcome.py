@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sqlsurvey.errors import listing, warn
+from sqlsurvey.estimators import imputed
 from sqlsurvey.estimators.domains import by_number
 from sqlsurvey.estimators.measures import divided
 from sqlsurvey.estimators.options import Options
@@ -54,14 +55,34 @@ class Outcome:
     membership: Callable[[], Membership]
     pooled: Callable[[], tuple[Sample, Linearized]] | None = None  # a quicker way to the same variances
     smooth: np.ndarray | None = None  # false where the statistic has no derivative
+    accounts: imputed.Accounts | None = None  # without them, what read an imputed column gets no error
 
 
 def spread_of(outcome: Outcome) -> Spread:
+    sample, accounts = outcome.sample, outcome.accounts
+    if not sample.imputations:
+        return _sampling_spread(outcome)
+    reasons = imputed.withheld(sample, accounts, len(outcome.estimate))
+    for reason in dict.fromkeys(reasons[reasons != ""]):
+        rows = named(outcome.labels, reasons == reason)
+        warn(f"There is no standard error for {rows}: {reason}. {imputed.WHAT_WORKS}")
+    spread = _sampling_spread(replace(outcome, estimate=np.where(reasons == "", outcome.estimate, np.nan)))
+    if (reasons != "").all():
+        return spread
+    return Spread(
+        np.where(reasons == "", spread.variances + imputed.uncounted_variances(sample, accounts), np.nan),
+        lambda outputs: spread.covariance(outputs) + imputed.uncounted_covariance(sample, [accounts], outputs),
+    )
+
+
+def _sampling_spread(outcome: Outcome) -> Spread:
     sample, known = outcome.sample, np.isfinite(outcome.estimate)
     if not known.any():
         return Spread(np.full(len(known), np.nan), lambda outputs: np.full((len(outputs),) * 2, np.nan))
     if sample.replicates is not None:
-        return sample.replicates.spread(outcome.estimate, outcome.replicated(sample.replicates))
+        return replicated_spread(
+            sample.replicates, outcome.labels, outcome.estimate, outcome.replicated(sample.replicates)
+        )
     variances = kernel.variances(*(outcome.pooled() if outcome.pooled else (sample, outcome.linearized())))
     if np.isnan(variances[known]).any():
         warn(
@@ -75,6 +96,20 @@ def spread_of(outcome: Outcome) -> Spread:
         known &= outcome.smooth
     variances[~known] = np.nan
     return Spread(variances, lambda outputs: kernel.covariance(sample, outcome.linearized(), outputs))
+
+
+def replicated_spread(
+    replicates: Replicates, labels: Labels, estimate: np.ndarray, replicated: np.ndarray
+) -> Spread:
+    spread = replicates.spread(estimate, replicated)
+    if spread.left_out is not None and spread.left_out.any():
+        warn(
+            f"Up to {spread.left_out.max():,} of the {replicates.count:,} replicates were left out for "
+            f"{named(labels, spread.left_out > 0)}: the statistic is undefined in them, as when a domain has no "
+            "weight there. Its standard error may be too small. Merge small domains, or use replicates that "
+            "leave no weight at 0, such as Fay's."
+        )
+    return spread
 
 
 def warn_undefined(labels: Labels, undefined: np.ndarray) -> None:

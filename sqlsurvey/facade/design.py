@@ -5,7 +5,9 @@ from typing import Any, Self
 from sqlsurvey.facade.base import Step
 from sqlsurvey.facade.columns import ColumnMethods
 from sqlsurvey.facade.estimating import EstimatorMethods
+from sqlsurvey.facade.imputing import ImputationMethods
 from sqlsurvey.facade.phases import PhaseMethods
+from sqlsurvey.facade.replicating import ReplicationMethods
 from sqlsurvey.facade.weighting import WeightingMethods
 from sqlsurvey.language.arguments import Names
 from sqlsurvey.results.table import Table
@@ -14,7 +16,7 @@ from sqlsurvey.structure import collapsing
 from sqlsurvey.structure.describing import describe_sample
 
 
-class Design(ColumnMethods, PhaseMethods, WeightingMethods, EstimatorMethods):
+class Design(ColumnMethods, PhaseMethods, ImputationMethods, ReplicationMethods, WeightingMethods, EstimatorMethods):
     """A sample, and how it was drawn. Every step returns a new design, and the rows stay in the engine.
 
     Wherever a column is asked for, a row-level SQL expression serves too.

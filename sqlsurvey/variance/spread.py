@@ -16,10 +16,14 @@ class Spread:
 
     variances: np.ndarray
     covariance: Callable[[np.ndarray], np.ndarray]
+    left_out: np.ndarray | None = None  # for each output, the replicates in which it is undefined
 
 
 class Replicates(Protocol):
     """What estimators need of `Sample.replicates`. All weights are final: each adjustment has been redone."""
+
+    @property
+    def method(self) -> str: ...
 
     @property
     def count(self) -> int: ...

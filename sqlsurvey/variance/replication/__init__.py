@@ -1,0 +1,1 @@
+"""Variances from replicate weights: generated from the design, or published with the data."""
