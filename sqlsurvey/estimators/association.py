@@ -5,6 +5,7 @@ import pyarrow as pa
 
 from sqlsurvey.errors import DataError, DesignError, warn
 from sqlsurvey.estimators.classes import Classes, shares_outcome
+from sqlsurvey.estimators.imputed import withheld
 from sqlsurvey.estimators.options import Options
 from sqlsurvey.estimators.outcome import design_degrees, spread_of
 from sqlsurvey.results.estimates import MOST_COVARIANCES, labelled_table
@@ -43,7 +44,7 @@ def rao_scott(sample: Sample, a: str, b: str, options: Options) -> Computed:
         statistic, df1 = _corrected(rows, columns, outcome.estimate[part], covariance[part, part], n)
         results.append((statistic, df1, df1 * degrees[first], n))
     statistic, df1, df2, sizes = np.array(results).T
-    if np.isnan(statistic).any():
+    if np.isnan(statistic).any() and not withheld(sample, None, 1)[0]:
         problem = f"{a!r} and {b!r} each need two levels with weight, and the cells a sampling error"
         if len(keys) == 2:
             raise DataError(f"There is nothing to test: {problem}.")

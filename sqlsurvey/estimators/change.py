@@ -1,6 +1,7 @@
 """A function of aggregates from two samples, which may share units."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -93,6 +94,10 @@ def estimate_change(
             [widened(part, at, count * width, absent) for part, at in zip(parts, outputs, strict=True)]
         )
 
+    if matching is not None:
+        outcomes = [
+            replace(item, accounts=item.accounts and item.accounts.overlapping()) for item in outcomes
+        ]
     spreads = [spread_of(outcome) for outcome in outcomes]
     variances = both(spread.variances for spread in spreads)
     variance, overlap = variances.sum(axis=0), None

@@ -43,7 +43,7 @@ class Domains:
     """The groups of `by` among the rows that pass `where`. Ask for readings first, then call `tally` once."""
 
     def __init__(self, sample: Sample, by: Sequence[Field], where: Expr | None, missing: str) -> None:
-        self.sample, self.by, self.missing = sample, list(by), missing
+        self.sample, self.by, self.where, self.missing = sample, list(by), where, missing
         self.rows = sample.rows
         self.inside: Expr | None = None
         if sample.subset is not None or where is not None:

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from sqlsurvey.errors import DesignError, ExpressionError
+from sqlsurvey.estimators import imputed
 from sqlsurvey.estimators.catalogue import Catalogue
 from sqlsurvey.estimators.domains import Domains
 from sqlsurvey.estimators.measures import Fit, Total, divided
@@ -61,12 +62,15 @@ class Measured:
         self.groups, measures = groups, catalogue.measures
         self.present = [_either([measures[at].reading.one for at in group]) for group in groups]
         summed = [value for measure in measures for value in measure.summed]
-        domains.tally(summed, self.present, pool=all(measure.linear for measure in measures))
+        is_imputed = bool(domains.sample.imputations)
+        domains.tally(summed, self.present, pool=not is_imputed and all(item.linear for item in measures))
         fits: dict[int, Fit] = {}
         for kind in dict.fromkeys(type(measure) for measure in measures):
             places = [at for at, measure in enumerate(measures) if type(measure) is kind]
             fits.update(zip(places, kind.fit_all([measures[at] for at in places], domains), strict=True))
         self.fits = [fits[at] for at in range(len(measures))]
+        self._ledger = imputed.Ledger(domains, measures, self.fits) if is_imputed else None
+        self.fits = self._ledger.fits if self._ledger else self.fits
         self.values = [fit.value for fit in self.fits]
         self.n = np.column_stack([domains.n(present) for present in self.present])
 
@@ -98,6 +102,7 @@ class Measured:
             lambda: Membership(*domains.bind(domains.rows)[:2], domains.count, self.present),
             pooled if domains.pool else None,
             smooth.ravel(),
+            accounts=self._ledger.accounts(self.groups, slopes) if self._ledger else None,
         )
 
     def _rows(self) -> Relation:
@@ -288,6 +293,7 @@ def linearized_variable(sample: Sample, expression: str, options: Options) -> tu
         raise ExpressionError(
             f"{expression!r} is undefined, or has no derivative, in some domain. Narrow it with where=."
         )
+    imputed.check_linearized(sample, outcome.accounts, expression)
     linearized = outcome.linearized()
     rows, parts = (
         linearized.rows,

@@ -71,7 +71,9 @@ def spread_of(outcome: Outcome) -> Spread:
         return spread
     return Spread(
         np.where(reasons == "", spread.variances + imputed.uncounted_variances(sample, accounts), np.nan),
-        lambda outputs: spread.covariance(outputs) + imputed.uncounted_covariance(sample, [accounts], outputs),
+        lambda outputs: (
+            spread.covariance(outputs) + imputed.uncounted_covariance(sample, [accounts], outputs)
+        ),
     )
 
 

@@ -14,6 +14,7 @@ from sqlsurvey.errors import DesignError, ExpressionError
 from sqlsurvey.estimators.catalogue import Catalogue
 from sqlsurvey.estimators.domains import Domains
 from sqlsurvey.estimators.functions import Statistic, outcome_of
+from sqlsurvey.estimators.imputed import uncounted_covariance
 from sqlsurvey.estimators.options import Options
 from sqlsurvey.estimators.outcome import Outcome, numbers_of
 from sqlsurvey.language import calculus, sql
@@ -115,7 +116,12 @@ def _numbers(sample: Sample, outcomes: list[Outcome], options: Options) -> Numbe
         linearized = concatenated([outcome.linearized() for outcome in outcomes])
         return lambda rows: kernel.covariance(sample, linearized, rows)
 
-    return replace(parts[0], covariance=lambda rows: covariance_of()(rows), **joined)
+    def covariance(rows: np.ndarray) -> np.ndarray:
+        return covariance_of()(rows) + uncounted_covariance(
+            sample, [item.accounts for item in outcomes], rows
+        )
+
+    return replace(parts[0], covariance=covariance, **joined)
 
 
 class _Outer:

@@ -13,9 +13,11 @@ from sqlsurvey.errors import DataError, DesignError
 from sqlsurvey.language.arguments import Names, listed
 from sqlsurvey.language.sql import Expr
 from sqlsurvey.results.table import LazyTable, Table
+from sqlsurvey.sources.fields import columns_read, forget_reads
 from sqlsurvey.sources.opening import open_source
 from sqlsurvey.sources.relation import Relation
 from sqlsurvey.structure.sample import Sample
+from sqlsurvey.weighting.imputation import after_step
 
 AnyTable = TypeVar("AnyTable", bound=Table)
 
@@ -46,11 +48,12 @@ class DesignBase:
     def _current(self) -> Sample:
         """The sample, once it is certain that its source has not changed. Every operation starts here."""
         self._sample.check_unchanged()
+        forget_reads()
         return self._sample
 
     def _after(self, sample: Sample, step: Step) -> Self:
         """The design that a step makes of this one."""
-        design = copy.copy(self)
+        design, sample = copy.copy(self), after_step(self._sample, sample, step.name, columns_read())
         design._sample, design._steps = sample.sealed(), (*self._steps, step)
         design._inputs = (*self._inputs, *input_files(step.arguments))
         return design

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -34,6 +35,24 @@ class Field:
         return self.origins or (self,)
 
 
+_read: ContextVar[frozenset[Field]] = ContextVar("read", default=frozenset())
+
+
+def columns_read() -> frozenset[Field]:
+    """The columns behind all that was compiled since `forget_reads`. No use of an imputed one escapes this."""
+    return _read.get()
+
+
+def forget_reads() -> None:
+    _read.set(frozenset())
+
+
+def as_written(node: Expr) -> Expr:
+    """The tree behind a compiled expression, which an engine may have turned into mere text."""
+    written = node.meta.get("written")
+    return node if written is None else written()
+
+
 class Fields(Mapping[str, Field]):
     """The columns that users may name, and the compiler of expressions over them."""
 
@@ -59,6 +78,11 @@ class Fields(Mapping[str, Field]):
     def compile(
         self, text: str | Expr, role: str, qualifiers: Sequence[str] = (), precise: bool = False
     ) -> Field:
+        value = self._compile(text, role, qualifiers, precise)
+        _read.set(_read.get().union(value.columns))
+        return value
+
+    def _compile(self, text: str | Expr, role: str, qualifiers: Sequence[str], precise: bool) -> Field:
         if isinstance(text, str) and (name := parsing.find_name(text, self)) is not None:
             return self[name]
         if not isinstance(text, str | Expr):
@@ -123,6 +147,8 @@ class Fields(Mapping[str, Field]):
 
     def _typed(self, label: str, tree: Expr) -> Field:
         value = self._engine.translate(tree)
+        if value is not tree:
+            value.meta["written"] = lambda: tree  # a function, so that copies of the tree share it
         # WHERE refuses the aggregates and set-returning functions that the parser does not know.
         probe = sql.build(
             "SELECT $value AS _v FROM $rows WHERE $value IS NULL", value=value, rows=self._source

@@ -22,7 +22,10 @@ def with_columns(sample: Sample, expressions: Mapping[str, str]) -> Sample:
     rows = sample.rows
     for name, text in expressions.items():
         value = rows.field(text, f"with_columns({name}=)")
-        rows, [column] = rows.define("derived", [value.sql])
+        column = value.sql
+        # What rests on an imputed column stays written out, so that the variance can see how it does.
+        if not any(item.field in value.columns for item in sample.imputations):
+            rows, [column] = rows.define("derived", [value.sql])
         rows = rows.with_fields([Field(name, column, value.kind, value.columns)])
     return replace(sample, rows=rows)
 
