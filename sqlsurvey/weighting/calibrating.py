@@ -1,0 +1,324 @@
+"""Calibration as a step: from a sample and totals to a sample with one more adjustment."""
+
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sqlsurvey.errors import CalibrationError, DataError, DesignError, warn
+from sqlsurvey.language import sql
+from sqlsurvey.language.arguments import flag
+from sqlsurvey.structure.checks import Check, within
+from sqlsurvey.structure.sample import Adjustment, Sample
+from sqlsurvey.weighting import explaining, solver
+from sqlsurvey.weighting.binding import Binding, bind_sample, only
+from sqlsurvey.weighting.distances import Distance
+from sqlsurvey.weighting.hints import MOST_HINT_POOLS, narrowest_bounds
+from sqlsurvey.weighting.layout import Layout
+from sqlsurvey.weighting.long_form import long_form
+from sqlsurvey.weighting.model import Model
+from sqlsurvey.weighting.pools import PooledSystem
+from sqlsurvey.weighting.problem import Problem, pose
+from sqlsurvey.weighting.totals import (
+    Totals,
+    Unsampled,
+    aligned,
+    listed_totals,
+    totals_from_json,
+    totals_to_json,
+)
+from sqlsurvey.weighting.units import Applied, Start
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How closely totals must be met, and what happens if they are not."""
+
+    tolerance: float = 1e-7
+    max_iterations: int = 50
+    force: bool = False
+
+    @staticmethod
+    def read(tolerance: Any, max_iterations: Any, force: Any) -> "Effort":
+        if not isinstance(tolerance, numbers.Real) or not 0 < float(tolerance) < 1:
+            raise CalibrationError(
+                f"tolerance must be a number between 0 and 1, such as 1e-7; not {tolerance!r}."
+            )
+        if (
+            isinstance(max_iterations, bool)
+            or not isinstance(max_iterations, numbers.Integral)
+            or int(max_iterations) < 1
+        ):
+            raise CalibrationError(f"max_iterations must be a whole number from 1, not {max_iterations!r}.")
+        return Effort(float(tolerance), int(max_iterations), flag(force, "force"))
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """All that defines a calibration but its totals and its starting weights."""
+
+    model: Model
+    distance: Distance = field(default_factory=Distance)
+    cluster: tuple[str, ...] = ()
+    sigma2: str | None = None
+    effort: Effort = field(default_factory=Effort)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "model": self.model.to_json(),
+            "distance": self.distance.to_json(),
+            "cluster": list(self.cluster),
+            "sigma2": self.sigma2,
+            "effort": dict(vars(self.effort)),
+        }
+
+    @staticmethod
+    def from_json(record: Mapping[str, Any]) -> "Request":
+        model, distance = Model.from_json(record["model"]), Distance.from_json(record["distance"])
+        return Request(
+            model, distance, tuple(record["cluster"]), record["sigma2"], Effort(**record["effort"])
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The outcome of one solve."""
+
+    multipliers: np.ndarray  # for the spanning constraints
+    after: np.ndarray  # Σ w x, for all
+    iterations: int
+    missed: int = 0  # totals that force=True let pass
+
+    def to_json(self, layout: Layout) -> dict[str, Any]:
+        values = {"multipliers": self.multipliers} | ({"reached": self.after} if self.missed else {})
+        listed = {name: totals_to_json(listed_totals(layout, item)) for name, item in values.items()}
+        return {**listed, "iterations": self.iterations, "missed": self.missed}
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The `detail` of a calibration's Adjustment. Arrays follow the layout.
+
+    To redo it from another weight: `pose(binding.on(rows), Start(weight, request.distance), row_count)`,
+    then `fit` to `totals`, then `Problem.apply`; and the same for each of `trims`, as `trimming.trim` does.
+    """
+
+    request: Request
+    binding: Binding
+    layout: Layout
+    totals: np.ndarray
+    before: np.ndarray
+    counts: np.ndarray
+    fit: Fit  # after any trimming
+    g_range: tuple[float, float]
+    unsampled: Sequence[Unsampled] = ()  # totals that force=True went on without
+    trims: tuple[Distance, ...] = ()
+    assumed: bool = False  # the weights were made elsewhere, by an unknown distance
+
+    def diagnostics(self) -> pa.Table:
+        nothing = np.zeros(len(self.unsampled), dtype=np.int64)
+        totals = np.append(self.totals, [total for _, _, total in self.unsampled])
+        before, after, counts = (
+            np.append(values, nothing) for values in (self.before, self.fit.after, self.counts)
+        )
+        error = np.abs(after - totals) / (1 + np.abs(totals))
+        columns = {"total": totals, "before": before, "after": after, "error": error, "n": counts}
+        return long_form(self.layout, columns, self.unsampled)
+
+
+def calibrate(
+    sample: Sample, request: Request, given: Totals, origin: str, saved: Mapping[str, Any] | None = None
+) -> tuple[Sample, dict[str, Any]]:
+    """The calibrated sample, and a record from which `restore` makes it again without a solve."""
+    binding, problem = _pose(sample, request)
+    layout, force = problem.tally.layout, request.effort.force
+    totals, unsampled = _targets(problem, given, origin, force)
+    if saved is not None:
+        found = refit(problem, totals, request.effort, saved)
+    else:
+        found = fit(problem, totals, request.effort)
+        if unsampled:
+            warn(f"force=True: some totals are missed. {explaining.without_sample(unsampled)}")
+    g_range = problem.system.extremes(found.multipliers)
+    if g_range[0] < 0 and saved is None and not request.distance.bounded:
+        warn(
+            f"Some weights changed sign: g goes down to {g_range[0]:.3g}. To prevent that, give bounds=, or distance='raking'."
+        )
+    tally = problem.tally
+    detail = Calibration(
+        request, binding, layout, totals, tally.sums[0], tally.counts, found, g_range, unsampled
+    )
+    known = listed_totals(layout, totals)
+    for term, levels, total in unsampled:
+        known[term].append((tuple((text, True) for text in levels), total))
+    record = {
+        "step": "calibrate",
+        **request.to_json(),
+        "totals": totals_to_json(known),
+        **found.to_json(layout),
+    }
+    return _adjusted(sample, problem, problem.apply(found.multipliers), detail), record
+
+
+def restore(sample: Sample, record: Mapping[str, Any]) -> Sample:
+    request = Request.from_json(record)
+    totals = totals_from_json(request.model, record["totals"])
+    return calibrate(sample, request, totals, "the saved design", record)[0]
+
+
+def assume_calibrated(sample: Sample, request: Request, base_weights: str) -> tuple[Sample, dict[str, Any]]:
+    """Split the weights into base weights and a g that was found elsewhere."""
+    if sample.adjustments or sample.replicates is not None:
+        raise DesignError(
+            "assume_calibrated describes the weights that the design was built with, so it must come before "
+            "any other weighting step, and cannot be redone in replicates. Use calibrate() for those."
+        )
+    base, final = sample.rows.number(base_weights, "base_weights"), sample.weight
+    binding = bind_sample(sample, request.model, request.cluster, request.sigma2)
+    checks = within(base, "base_weights", 0, math.inf, "Give the weights from before the calibration.")
+    holds = sql.build("$base > 0 OR $final = 0", base=base.sql, final=final)
+    checks.append(
+        Check(holds, f"base_weights {base.name!r}", "is 0 where the weight is not", "No g gives that.")
+    )
+    rows, [before] = binding.rows.define("base", [only(binding.scope, base.sql, final)])
+    binding = replace(binding, rows=rows, checks=(*binding.checks, *checks))
+    problem = pose(binding, Start(before, Distance()), sample.structure.row_count, [final])
+    tally = problem.tally
+    applied = problem.apply(np.zeros(tally.layout.spanned))
+    rows, [g] = applied.rows.define("g", [sql.build("coalesce($w / nullif($d, 0), 1)", w=final, d=before)])
+    weighted = sql.all_of([binding.scope, sql.build("$d > 0", d=before)])
+    extremes = rows.aggregate([], [sql.build(end, g=g) for end in ("min($g)", "max($g)")], weighted)
+    least, most = extremes.to_pylist()[0].values()
+    found = Fit(np.zeros(tally.layout.spanned), tally.sums[1], 0)
+    detail = Calibration(
+        request,
+        binding,
+        tally.layout,
+        found.after,
+        tally.sums[0],
+        tally.counts,
+        found,
+        (least, most),
+        assumed=True,
+    )
+    adjusted = _adjusted(
+        replace(sample, design_weight=before, weight=before),
+        problem,
+        replace(applied, rows=rows, g=g),
+        detail,
+    )
+    record = {"step": "assume_calibrated", **request.to_json(), "base_weights": base_weights}
+    return replace(adjusted, weight=final), record
+
+
+def bounds_hint(sample: Sample, request: Request, given: Totals, origin: str) -> tuple[float, float]:
+    if request.sigma2 is not None:
+        sample.rows.number(request.sigma2, "sigma2")
+    problem = _pose(sample, replace(request, sigma2=None), MOST_HINT_POOLS)[1]
+    totals, _ = _targets(problem, given, origin, False)
+    if not isinstance(problem.system, PooledSystem):
+        raise CalibrationError(
+            f"bounds_hint solves a linear program in Python, and its limit is {MOST_HINT_POOLS:,} clusters or distinct "
+            "combinations of the model's variables (fewer for a long model). Round the numeric variables inside "
+            "I(...), or take one subset() at a time."
+        )
+    problem.check_definite()
+    if reason := explaining.impossible(problem, totals, request.effort.tolerance):
+        raise CalibrationError(f"No bounds will do. {reason}")
+    goal = problem.goal(totals, request.effort.tolerance)
+    hint = narrowest_bounds(problem.system, goal, request.distance.name == "raking")
+    if hint is None:
+        raise CalibrationError(
+            "No bounds will do: no positive weights meet these totals. Merge small cells, or use distance='linear'."
+        )
+    return hint
+
+
+def fit(problem: Problem, totals: np.ndarray, effort: Effort) -> Fit:
+    """Solve for λ. Weights that miss a total are an error, or under `force` a warning."""
+    problem.check_definite()
+    system, layout = problem.system, problem.tally.layout
+    goal = problem.goal(totals, effort.tolerance)
+    solution = solver.solve(system, goal, effort.max_iterations)
+    iterations, unsolved = solution.iterations, solution.unsolved.any()
+    if effort.force and unsolved:
+        solution = solver.closest(system, goal, solution, effort.max_iterations)
+    after = layout.sums @ solution.totals
+    if (missed := problem.missed(totals, after, effort.tolerance)).any():
+        reason = explaining.impossible(problem, totals, effort.tolerance)
+        misses = explaining.misses(layout, totals, after, missed)
+        if effort.force:
+            warn(
+                f"force=True: {misses} {reason or 'See diagnostics(), and bounds_hint() for bounds that work.'}"
+            )
+        else:
+            reason = (
+                reason
+                or f"{explaining.unreachable(problem, totals, effort.tolerance, iterations)} At the end, {misses}"
+            )
+            raise CalibrationError(reason)
+    return Fit(solution.multipliers, after, solution.iterations, int(missed.sum()))
+
+
+def refit(problem: Problem, totals: np.ndarray, effort: Effort, saved: Mapping[str, Any]) -> Fit:
+    """Take λ from a record, and make sure that it still does what it did."""
+    layout = problem.tally.layout
+    multipliers = aligned(totals_from_json(layout.model, saved["multipliers"]), layout)[0][: layout.spanned]
+    after = layout.sums @ problem.system.totals(np.nan_to_num(multipliers))
+    expected = (
+        aligned(totals_from_json(layout.model, saved["reached"]), layout)[0] if "reached" in saved else totals
+    )
+    if np.isnan(multipliers).any() or problem.missed(expected, after, max(10 * effort.tolerance, 1e-7)).any():
+        raise DataError(
+            "The saved weights no longer meet their totals: the sample has changed. Weight it again."
+        )
+    return Fit(multipliers, after, saved["iterations"], saved["missed"])
+
+
+def latest(sample: Sample, action: str) -> Calibration:
+    for step in reversed(sample.adjustments):
+        if isinstance(step.detail, Calibration):
+            return step.detail
+    raise DesignError(f"{action} needs a calibrated design. Call calibrate() first.")
+
+
+def _pose(sample: Sample, request: Request, most: int | None = None) -> tuple[Binding, Problem]:
+    binding = bind_sample(sample, request.model, request.cluster, request.sigma2)
+    return binding, pose(
+        binding, Start(sample.weight, request.distance), sample.structure.row_count, most=most
+    )
+
+
+def _targets(problem: Problem, given: Totals, origin: str, force: bool) -> tuple[np.ndarray, list[Unsampled]]:
+    tally = problem.tally
+    totals, unsampled = aligned(given, tally.layout)
+    lacking = np.isnan(totals)
+    for term, span in tally.layout.spans.items():
+        # A cell whose rows all have weight 0 is as good as empty.
+        if not term.numeric and term in given:
+            lacking[span] &= tally.magnitudes[span] > 0
+    if lacking.any():
+        raise CalibrationError(explaining.without_totals(tally.layout, lacking, given, origin, unsampled))
+    if unsampled and not force:
+        raise CalibrationError(explaining.without_sample(unsampled))
+    return np.nan_to_num(totals), unsampled
+
+
+def _adjusted(sample: Sample, problem: Problem, applied: Applied, detail: Calibration) -> Sample:
+    rows, [weight] = applied.rows.define("weight", [sql.product_of([sample.weight, applied.g])])
+    adjustment = Adjustment(
+        entries=applied.entries,
+        partitions=detail.layout.partitions(),
+        before=sample.weight,
+        g=applied.g,
+        load=applied.g,
+        sensitivity=applied.sensitivity,
+        solve=problem.system.inverse.solve,
+        cluster=applied.cluster,
+        detail=detail,
+    )
+    return replace(sample, rows=rows, weight=weight, adjustments=(*sample.adjustments, adjustment))

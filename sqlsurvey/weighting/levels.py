@@ -1,0 +1,87 @@
+"""Levels of categorical variables: their order, their spelling, and which in one table are which in another."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sqlsurvey.errors import DataError
+
+Level = tuple[str, bool]  # its spelling, and whether it was typed as text
+_TRUTHS = {"true": 1, "t": 1, "false": 0, "f": 0}
+
+
+def encoded(column: pa.ChunkedArray) -> tuple[pa.Array, np.ndarray]:
+    """A column's distinct values in the engine's order, and each row's position among them; −1 for NULL."""
+    array = column.combine_chunks()
+    if pa.types.is_nested(array.type):
+        raise DataError("A list or a struct cannot be a category. Take one of its parts inside I(...).")
+    if pa.types.is_dictionary(array.type):  # an enum, which sorts as it was declared
+        order = np.unique(array.indices.drop_null().to_numpy())
+    else:
+        array = array.dictionary_encode()
+        keys = pa.table({"level": array.dictionary, "at": np.arange(len(array.dictionary))})
+        order = keys.sort_by("level")["at"].to_numpy()
+    ranks = np.full(len(array.dictionary) + 1, -1)
+    ranks[order] = np.arange(len(order))
+    return array.dictionary.take(order), ranks[array.indices.cast(pa.int64()).fill_null(-1).to_numpy()]
+
+
+def spelled(values: pa.Array | pa.ChunkedArray) -> list[Any]:
+    """Each value as text, or None."""
+    try:
+        return values.cast(pa.string()).to_pylist()
+    except pa.ArrowException:
+        return [None if value is None else str(value) for value in values.to_pylist()]
+
+
+def is_text(kind: pa.DataType) -> bool:
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    return pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
+
+
+def level_of(value: Any) -> Level:
+    """A key of a user's mapping."""
+    value = value.item() if isinstance(value, np.generic) else value
+    return (str(value).lower() if isinstance(value, bool) else str(value)), isinstance(value, str)
+
+
+def match_levels(ours: Sequence[str], ours_are_text: bool, theirs: Iterable[Level]) -> dict[Level, int]:
+    """The position among ours of each of their levels that has one.
+
+    Equal spellings match. Of the rest, equal values match (1, '1.0', '01', true), unless both sides are
+    text, or the value has several spellings left on one side.
+    """
+    position = {text: at for at, text in enumerate(ours)}
+    levels = set(theirs)
+    found = {level: position[level[0]] for level in levels if level[0] in position}
+    others = {level: _value(level[0]) for level in levels - found.keys() if not (level[1] and ours_are_text)}
+    if others:
+        taken, free = set(found.values()), defaultdict(list)
+        for at, text in enumerate(ours):
+            if at not in taken:
+                free[_value(text)].append(at)
+        spellings = Counter(value for _, value in {(level[0], value) for level, value in others.items()})
+        for level, value in others.items():
+            if value is not None and len(free[value]) == 1 and spellings[value] == 1:
+                found[level] = free[value][0]
+    return found
+
+
+def _value(text: str) -> Any:
+    text = text.strip()
+    if text.lower() in _TRUTHS:
+        return _TRUTHS[text.lower()]
+    try:
+        number = Decimal(text)
+        return number if number.is_finite() else None
+    except InvalidOperation:
+        pass
+    try:
+        return datetime.fromisoformat(text)
+    except ValueError:
+        return None

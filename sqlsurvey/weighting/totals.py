@@ -1,0 +1,259 @@
+"""Known totals, from a frame, a table or a mapping, and their match with the sample's constraints."""
+
+import math
+import numbers
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from sqlsurvey.engines.base import Engine
+from sqlsurvey.errors import CalibrationError, DataError, listing
+from sqlsurvey.language import sql
+from sqlsurvey.language.parsing import find_name
+from sqlsurvey.sources.opening import open_source
+from sqlsurvey.sources.relation import Relation
+from sqlsurvey.structure.checks import within
+from sqlsurvey.structure.products import ONE
+from sqlsurvey.weighting.binding import bind
+from sqlsurvey.weighting.layout import MOST_CONSTRAINTS, Layout, constraint_label
+from sqlsurvey.weighting.levels import Level, is_text, level_of, match_levels, spelled
+from sqlsurvey.weighting.model import Model, Term
+from sqlsurvey.weighting.tally import Tally, tally_margins
+
+Cell = tuple[Level, ...]  # in the order of the term's categorical variables
+Totals = dict[Term, list[tuple[Cell, float]]]  # NaN is a total that was left empty
+Unsampled = tuple[Term, tuple[str, ...], float]
+_MOST_ROWS = 10 * MOST_CONSTRAINTS
+
+
+def open_beside(source: Any, engine: Engine | None, role: str) -> Relation:
+    """A table that lives on an engine stays there, since only totals need to travel. Others go to `engine`."""
+    if isinstance(source, Relation):
+        return source
+    own = source._as_relation() if hasattr(source, "_as_relation") else None
+    return own or open_source(source, engine, role)
+
+
+def tally_frame(
+    frame: Relation, model: Model, where: str | None, weights: str | None, prefix: str = ""
+) -> Tally:
+    """The totals of a frame, checked and summed in one scan on the frame's own engine."""
+    if where is not None:
+        frame = frame.filtered(frame.condition(where, f"{prefix}where").sql)
+    binding, weight = bind(frame, model, whose="frame"), ONE
+    if weights is not None:
+        counts = frame.number(weights, f"{prefix}weights")
+        checks = within(counts, f"{prefix}weights", 0, math.inf, "It counts the units that a row stands for.")
+        binding, weight = replace(binding, checks=(*binding.checks, *checks)), counts.sql
+    return tally_margins(binding, [weight])
+
+
+def listed_totals(layout: Layout, values: np.ndarray) -> Totals:
+    """Values in the order of a layout, under their levels. They may end with the spanning terms."""
+    levels = {
+        name: [(text, is_text(layout.levels[name].type)) for text in texts]
+        for name, texts in layout.spellings.items()
+    }
+    totals: Totals = {}
+    for term, span in layout.spans.items():
+        if span.start < len(values):
+            columns = [
+                [levels[name][code] for code in codes.tolist()] for name, codes in layout.cells[term].items()
+            ]
+            cells = zip(*columns, strict=True) if columns else [()]
+            totals[term] = list(zip(cells, values[span].tolist(), strict=True))
+    return totals
+
+
+def totals_to_json(totals: Totals) -> dict[str, Any]:
+    return {
+        term.label: [[*(text for text, _ in cell), value] for cell, value in rows]
+        for term, rows in totals.items()
+    }
+
+
+def totals_from_json(model: Model, record: Mapping[str, Any]) -> Totals:
+    return {
+        term: [(tuple((text, False) for text in row[:-1]), row[-1]) for row in record[term.label]]
+        for term in model.terms
+        if term.label in record
+    }
+
+
+def read_totals(given: Any, model: Model, engine: Engine) -> Totals:
+    if isinstance(given, Mapping) and not isinstance(
+        given.get("term"), list | tuple | np.ndarray | pa.Array | pa.ChunkedArray
+    ):
+        return _from_mapping(given, model)
+    return _from_table(open_beside(given, engine, "totals"), model)
+
+
+def from_shares(totals: Totals, model: Model, size: Any, tolerance: float) -> Totals:
+    """Multiply the totals of purely categorical terms by the population's size."""
+    if isinstance(size, bool) or not isinstance(size, numbers.Real) or not 0 < float(size) < math.inf:
+        raise CalibrationError(f"population_size must be a positive number, not {size!r}.")
+    counted = [term for term in model.terms if not term.numeric]
+    if not counted:
+        raise CalibrationError(
+            "population_size turns shares into counts, and this model counts nothing. Leave it out."
+        )
+    scaled = dict(totals)
+    for term in counted:
+        rows = totals.get(term, [])
+        if not term.categorical and all(math.isnan(value) or value == size for _, value in rows):
+            rows = [((), 1.0)]
+        whole = math.fsum(value for _, value in rows if not math.isnan(value))
+        if whole and abs(whole - 1) > max(tolerance, 1e-12):
+            raise CalibrationError(
+                f"With population_size, the totals of {term.label!r} are read as shares, but they add up to "
+                f"{whole:,.10g}. Divide them by their sum; or if they are counts, leave population_size out."
+            )
+        if rows:
+            scaled[term] = [(cell, value * float(size)) for cell, value in rows]
+    return scaled
+
+
+def aligned(totals: Totals, layout: Layout) -> tuple[np.ndarray, list[Unsampled]]:
+    """The total of each constraint, NaN if there is none; and the totals of cells that the sample lacks."""
+    theirs = defaultdict(set)
+    for term, rows in totals.items():
+        for at, name in enumerate(term.categorical):
+            theirs[name].update(cell[at] for cell, _ in rows)
+    codes = {
+        name: match_levels(layout.spellings[name], is_text(layout.levels[name].type), levels)
+        for name, levels in theirs.items()
+    }
+    values, unsampled = np.full(layout.size, np.nan), []
+    for term, span in layout.spans.items():
+        if term.zero:
+            values[span] = 0
+        columns = [column.tolist() for column in layout.cells[term].values()]
+        position = {
+            cell: at for at, cell in enumerate(zip(*columns, strict=True) if columns else [()], span.start)
+        }
+        matches, seen = [codes.get(name, {}) for name in term.categorical], set()
+        for cell, value in totals.get(term, []):
+            at = position.get(tuple(match.get(level) for match, level in zip(matches, cell, strict=True)))
+            texts = tuple(text for text, _ in cell)
+            if at in seen or math.isinf(value):
+                problem = (
+                    "is not finite"
+                    if math.isinf(value)
+                    else f"is given twice. Keep one row for each cell{_code_hint(term)}"
+                )
+                raise CalibrationError(f"The total of {constraint_label(term, texts)} {problem}.")
+            if at is not None:
+                values[at] = value
+                seen.add(at)
+            elif value and not math.isnan(value):
+                unsampled.append((term, texts, value))
+    return values, unsampled
+
+
+def _code_hint(term: Term) -> str:
+    return (
+        f"; or if {term.numeric[0]!r} holds categories, write C({term.numeric[0]}) in the model"
+        if term.numeric
+        else ""
+    )
+
+
+def _pieces(label: str) -> list[str]:
+    """The variables of a term's label, in a form that ignores case, spaces, quotes, and C() or I() around."""
+    pieces = []
+    for piece in label.split(":"):
+        piece = re.sub(r"""[\s"`]""", "", piece)
+        pieces.append(re.sub(r"^[CI]\((.*)\)$", r"\1", piece).lower())
+    return [] if pieces in (["1"], ["1.0"], ["intercept"], ["(intercept)"]) else pieces
+
+
+def _term_of(label: str, model: Model) -> Term | None:
+    names = sorted(label.split(":"))
+    found = [term for term in model.terms if sorted(term.label.split(":")) == names]
+    found = found or [term for term in model.terms if sorted(_pieces(term.label)) == sorted(_pieces(label))]
+    return found[0] if len(found) == 1 else None
+
+
+def _from_mapping(given: Mapping[Any, Any], model: Model) -> Totals:
+    totals: Totals = {}
+    for key, value in given.items():
+        label = ":".join(map(str, key)) if isinstance(key, tuple) else str(key)
+        if (term := _term_of(label, model)) is None:
+            continue
+        written = _pieces(label)
+        order = sorted(term.categorical, key=lambda name: written.index(_pieces(name)[0]))
+        rows = totals.setdefault(term, [])
+        for levels, total in leaves(value, ()):
+            if len(levels) != len(order):
+                wanted = f"a mapping from the levels of {listing(order)} to totals" if order else "one number"
+                tuples = ", with a tuple for each key" if len(order) > 1 else ""
+                raise CalibrationError(f"totals[{key!r}] must be {wanted}{tuples}{_code_hint(term)}.")
+            if total is not None and (
+                isinstance(total, bool | str) or not hasattr(total, "__float__") or np.ndim(total)
+            ):
+                raise DataError(f"totals[{key!r}] holds {total!r}, where a number is needed.")
+            cell = tuple(level_of(levels[order.index(name)]) for name in term.categorical)
+            rows.append((cell, math.nan if total is None else float(total)))
+    return totals
+
+
+def leaves(value: Any, levels: tuple[Any, ...]) -> Iterator[tuple[tuple[Any, ...], Any]]:
+    """Levels may come as tuples, or as mappings inside mappings."""
+    if not hasattr(value, "items"):
+        yield levels, value
+        return
+    for key, inner in value.items():
+        yield from leaves(inner, (*levels, *key) if isinstance(key, tuple) else (*levels, key))
+
+
+def _from_table(source: Relation, model: Model) -> Totals:
+    check_column_names(model, ("term", "total"))
+    found = {name: _column_for(name, source) for name in ("term", "total", *model.categorical)}
+    if lacking := [name for name, column in found.items() if column is None]:
+        error = DataError if lacking[0] in ("term", "total") else CalibrationError
+        raise error(
+            f"The totals have no column {listing(map(repr, lacking))}. They need 'term', 'total' and a column "
+            f"for each categorical variable, as totals_template() gives them; they have {listing(source.fields)}."
+        )
+    query = source.select(
+        {name: source.fields[str(column)].sql for name, column in found.items()}, ordered=False
+    )
+    table = source.engine.fetch(sql.build("SELECT * FROM $rows LIMIT $n", rows=query, n=_MOST_ROWS + 1))
+    if table.num_rows > _MOST_ROWS:
+        raise CalibrationError(
+            f"The totals have too many rows; the limit is {_MOST_ROWS:,}. Is this a frame=?"
+        )
+    texts = {name: spelled(table[name]) for name in ("term", *model.categorical)}
+    textual = {name: is_text(table[name].type) for name in model.categorical}
+    terms = {label: _term_of(label, model) for label in set(texts["term"]) if label is not None}
+    totals: Totals = {}
+    for row, (label, total) in enumerate(zip(texts["term"], table["total"].to_pylist(), strict=True)):
+        if (term := terms.get(label)) is None:
+            continue
+        place = f"Row {row + 1} of the totals (term {label!r})"
+        # A file cannot tell the level '' from an empty field.
+        cell = tuple((texts[name][row] or "", textual[name]) for name in term.categorical)
+        try:
+            totals.setdefault(term, []).append((cell, math.nan if total in (None, "") else float(total)))
+        except (TypeError, ValueError):
+            raise DataError(f"{place} has {total!r} in 'total', where a number is needed.") from None
+    return totals
+
+
+def _column_for(name: str, source: Relation) -> str | None:
+    alike = (column for column in source.fields if _pieces(column) == _pieces(name))
+    return find_name(name, source.fields) or next(alike, None)
+
+
+def check_column_names(model: Model, reserved: tuple[str, ...]) -> None:
+    for name in model.categorical:
+        if name.lower() in reserved:
+            raise DataError(
+                f"A table of totals has its own column {name.lower()!r}, so a categorical variable cannot "
+                "have that name. Copy it to another name with with_columns(), and use that in the model."
+            )
