@@ -6,6 +6,7 @@ SELECT
   coalesce(sum(_weight) OVER _earlier, 0) AS $below,
   coalesce(sum(_amount) OVER _earlier, 0) AS $amount_below,
   max(_top) OVER _earlier AS $top_below,
+  _amount AS $amount,
   _rise AS $rise,
   $band = max($band) OVER (PARTITION BY $domain) AS $last
 FROM (

@@ -6,6 +6,7 @@ from typing import Any
 from sqlglot import exp
 
 from sqlsurvey.errors import ExpressionError
+from sqlsurvey.estimators import inequality
 from sqlsurvey.estimators.domains import Domains, Reading
 from sqlsurvey.estimators.measures import Comoment, Mean, Measure, Total
 from sqlsurvey.language import aggregates, calculus, sql
@@ -93,6 +94,8 @@ class Catalogue:
                 return ("truediv", comoment(0, 1), _nonzero(comoment(1, 1)))
             case "regr_intercept":
                 return ("sub", mean(0), ("mul", self.formula("regr_slope", fields, condition), mean(1)))
+            case _ if name in inequality.NAMES:
+                return self.measure(inequality.Ranked, reading, name, constant)
         raise ExpressionError(f"{name}() is not known.")
 
 

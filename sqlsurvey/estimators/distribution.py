@@ -13,7 +13,7 @@ from sqlsurvey.sources.relation import Relation
 _TIE = 1e-12  # so that rounding in a sum of weights cannot skip a step
 _NAMES = (
     *("domain", "band", "value", "weight", "running", "running_amount", "previous"),
-    *("band_domain", "band_number", "size", "below", "amount_below", "top_below", "rise", "last"),
+    *("band_domain", "band_number", "size", "below", "amount", "amount_below", "top_below", "rise", "last"),
 )
 
 
@@ -30,16 +30,22 @@ class Steps:
 
 
 class Distribution:
-    """Rows without a domain, a value or a weight are no part of it. Keep it alive while its queries run."""
+    """Rows without a domain, a value or a weight are no part of it. Keep it alive while its queries run.
 
-    def __init__(self, rows: Relation, domain: Expr, domains: int, value: Expr, weight: Expr) -> None:
+    With `weightless`, rows of weight 0 get their steps too; that is not meant for `quantiles`.
+    """
+
+    def __init__(
+        self, rows: Relation, domain: Expr, domains: int, value: Expr, weight: Expr, weightless: bool = False
+    ) -> None:
         self._holds, self._engine, self._domains = rows, rows.engine, domains
         self._names = names = {name: sql.fresh(name) for name in _NAMES}
         # Bands are 3% wide, so they need no knowledge of the data; a quantile then sorts only one of them.
         self._rows = sql.build(
             "SELECT $d AS $domain, $y AS $value, $w AS $weight, "
             "CAST(sign($y) * floor(32 * (ln(abs($y) + 1e-6) + 14)) AS INT) AS $band "
-            "FROM $rows WHERE $d IS NOT NULL AND $y IS NOT NULL AND $w <> 0",
+            "FROM $rows WHERE $d IS NOT NULL AND $y IS NOT NULL AND $counts",
+            counts=weightless or sql.build("$w <> 0", w=weight),
             d=domain,
             y=value,
             w=weight,
@@ -47,6 +53,14 @@ class Distribution:
             **names,
         )
         self._bands = self._engine.materialize(sql.skeleton("distribution_bands", rows=self._rows, **names))
+
+    def totals(self) -> np.ndarray:
+        """Σ w and Σ w·value, as domains × 2."""
+        template = "SELECT $band_domain, $size, $amount_below + $amount AS _total FROM $bands WHERE $last"
+        found = self._engine.fetch(sql.build(template, bands=self._bands.table, **self._names))
+        totals = np.zeros((self._domains, 2))
+        totals[found.column(0).to_numpy()] = matrix(found, 1)
+        return totals
 
     def steps(self) -> Steps:
         query = sql.skeleton("distribution_steps", rows=self._rows, bands=self._bands.table, **self._names)

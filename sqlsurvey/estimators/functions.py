@@ -86,6 +86,9 @@ class Measured:
         smooth = np.column_stack(
             [np.all(np.isfinite([*own, estimate[:, at]]), axis=0) for at, own in enumerate(slopes)]
         )
+        for at, group in enumerate(self.groups):
+            for place in group:
+                smooth[:, at] &= self.fits[place].smooth
         slopes = [[np.where(smooth[:, at], slope, 0.0) for slope in own] for at, own in enumerate(slopes)]
 
         def pooled() -> tuple[Sample, Linearized]:

@@ -29,6 +29,7 @@ class Fit:
     # On replicates, either a function of the totals of the terms' values, or a way to replicates × domains.
     of_totals: Callable[[np.ndarray], np.ndarray] | None = None
     replicate: Callable[[Replicates], np.ndarray] | None = None
+    smooth: np.ndarray | bool = True  # false in a domain where it has a value but no linearized variable
 
 
 class Measure(ABC):

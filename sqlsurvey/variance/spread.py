@@ -35,6 +35,9 @@ class Replicates(Protocol):
     def totals(self, rows: Relation, group: Expr, groups: int, values: Sequence[Expr]) -> np.ndarray:
         """Σ weight × value, as replicates × groups × values. A NULL group or value adds nothing."""
 
+    def check_room(self, each: int) -> None:
+        """Refuse to hold this many numbers for each replicate, if they would not fit."""
+
     def expand(self, rows: Relation) -> tuple[Relation, Expr, Expr]:
         """Each row once for each replicate, never stored; with the replicate's number, from 0, and its weight."""
 
