@@ -50,6 +50,12 @@ class Sampler:
     def weight(self) -> Expr:
         return sql.build("1 / $p", p=sql.product_of(at.probability for at in self.stages))
 
+    @property
+    def width(self) -> int:
+        """About how many numbers the variance formula needs on each row."""
+        squares = coefficients.squares_of(self.phases) if self.as_squares else []
+        return 6 * len(self.stages) + 3 * len(squares)
+
     def seed_for(self, purpose: str) -> int:
         """The first of 1,024 seeds that belong to one use of random numbers."""
         purposes = ("layout", "first", "second layout", "second", "response", "donors", "bootstrap")

@@ -176,8 +176,13 @@ def test_own_columns_keep_clear_of_the_frames():
     frame = {"Weight": [1, 2, 3, 4], "design_weight": [0] * 4, "_row": [9, 8, 7, 6], "unit": list("abcd")}
     row = ss.draw(frame, SRS(4), seed=1).data.to_pylist()[0]
     assert row == {
-        "Weight": 1, "design_weight": 0, "_row": 9, "unit": "a",
-        "design_design_weight": 1, "design_unit": 1, "probability": 1,
+        "Weight": 1,
+        "design_weight": 0,
+        "_row": 9,
+        "unit": "a",
+        "design_design_weight": 1,
+        "design_unit": 1,
+        "probability": 1,
     }
 
 

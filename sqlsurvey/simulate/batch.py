@@ -1,0 +1,177 @@
+"""The sampled values of some replicates, in numpy, with the plan's variance formula."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sqlsurvey.language import sql
+from sqlsurvey.language.random import uniform_array
+from sqlsurvey.language.sql import Expr
+from sqlsurvey.sampling.coefficients import squares_of
+from sqlsurvey.sampling.sampler import REPLICATE, Sampler
+from sqlsurvey.sources.arrays import floats
+from sqlsurvey.sources.relation import Relation
+from sqlsurvey.structure.stages import Square
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """A partition of a batch's rows. Groups lie within replicates, and are numbered in their order."""
+
+    index: np.ndarray  # each row's group
+    count: int
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self.index, values, self.count)
+
+    def shared(self, values: np.ndarray) -> np.ndarray:
+        """Each row's group total."""
+        return self.sum(values)[self.index]
+
+    @cached_property
+    def member(self) -> np.ndarray:
+        """A row of each group."""
+        rows = np.zeros(self.count, dtype=np.int64)
+        rows[self.index] = np.arange(len(self.index))
+        return rows
+
+    def split(self, key: np.ndarray) -> "Groups":
+        """The crossing with a whole number that is not negative."""
+        if not len(key) or key.min() == key.max():
+            return self
+        key = key.astype(np.int64)
+        found, index = np.unique(self.index * (key.max() + 1) + key, return_inverse=True)
+        return Groups(index, len(found))
+
+
+@dataclass(frozen=True, eq=False)
+class _Term:
+    """Σ coefficient × (a unit's total, less the mean of its stratum if there are strata)²."""
+
+    coefficient: np.ndarray
+    replicate: np.ndarray
+    units: Groups | None
+    strata: Groups | None  # of the units
+
+
+class Batch:
+    """Rows sorted by replicate. `values` are the arrays asked for, each with a row for each expression."""
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        rows: Relation,
+        order: list[Expr],
+        numbers: range,
+        values: Mapping[str, list[Expr]],
+    ) -> None:
+        self._sampler, self.numbers, self.count = sampler, numbers, len(numbers)
+        self._squares = squares_of(sampler.phases) if sampler.as_squares else []
+        stages = sampler.stages
+        wanted = [REPLICATE, *(value for group in values.values() for value in group)]
+        wanted += [column for at in stages for column in (at.probability, at.lonely, at.stratum)]
+        wanted += [at.unit for at in stages if at.stage.cluster]
+        wanted += [] if self._squares else [at.unit_factor for at in stages]
+        wanted += [part for square in self._squares for part in (*(square.keys or ()), square.coefficient)]
+        wanted = sql.distinct(wanted)
+        query = sql.build(
+            "SELECT $value AS $name FROM $rows ORDER BY $order",
+            value=wanted,
+            name=sql.fresh_list("value", len(wanted)),
+            rows=rows.source,
+            order=[REPLICATE, *order],
+        )
+        self._wanted = wanted  # keeps the ids below valid
+        self._fetched = dict(zip(map(id, wanted), map(floats, rows.engine.fetch(query).columns), strict=True))
+        self.replicate = self._of(REPLICATE).astype(np.int64) - numbers.start
+        self.replicates = Groups(self.replicate, self.count)
+        self.size = len(self.replicate)
+        self.values = {name: np.array([self._of(value) for value in group]) for name, group in values.items()}
+        self.weight = 1 / np.prod([self._of(at.probability) for at in stages], axis=0)
+        self.has_lonely = any(self._of(at.lonely).any() for at in stages)
+
+    def _of(self, value: Expr) -> np.ndarray:
+        return self._fetched[id(value)]
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        return self.replicates.sum(values)
+
+    def domains(self, count: int) -> Iterator[np.ndarray | None]:
+        """Each domain's indicator; or None alone, for the whole population."""
+        if "domain" not in self.values:
+            yield None
+            return
+        for number in range(count):
+            yield (self.values["domain"][0] == number).astype(float)
+
+    def random(self, purpose: str, offset: int = 0) -> np.ndarray:
+        """A number for each row, which does not depend on the batch that its replicate is in."""
+        place = np.arange(self.size) - np.searchsorted(self.replicate, np.arange(self.count))[self.replicate]
+        return self.random_at(place, self.replicate, purpose, offset)
+
+    def random_at(self, place: np.ndarray, replicate: np.ndarray, purpose: str, offset: int) -> np.ndarray:
+        seed = self._sampler.seed_for(purpose)
+        return uniform_array(place + (offset << 32), seed, replicate + self.numbers.start)
+
+    def variance(self, contributions: np.ndarray) -> np.ndarray:
+        """The plan's estimate of the variance of each replicate's total of these weighted values."""
+        variance = np.zeros(self.count)
+        for term in self._terms:
+            totals = contributions if term.units is None else term.units.sum(contributions)
+            if (strata := term.strata) is not None:
+                sizes = np.maximum(np.bincount(strata.index, minlength=strata.count), 1)
+                totals = totals - (strata.sum(totals) / sizes)[strata.index]
+            variance += np.bincount(term.replicate, term.coefficient * totals * totals, self.count)
+        return variance
+
+    @cached_property
+    def uncounted(self) -> np.ndarray:
+        """The share of a row's own random error that the population corrections take out of `variance`."""
+        if self._squares:
+            return 1 - np.sum([self._of(square.coefficient) for square in self._squares], axis=0)
+        return np.zeros(self.size) if self._sampler.stages[-1].stage.method == "replace" else 1 / self.weight
+
+    @cached_property
+    def first_stage(self) -> tuple[Groups, Groups, np.ndarray]:
+        """Its units, the strata of those units, and each stratum's sampling fraction."""
+        at = self._sampler.stages[0]
+        strata = self._groups([at.stratum])
+        units = strata.split(self._of(at.unit)) if at.stage.cluster else _in_order(strata)
+        of_units = Groups(strata.index[units.member], strata.count)
+        own = self._of(at.probability)[units.member] * (at.stage.method != "replace")
+        return units, of_units, of_units.sum(own) / np.maximum(of_units.sum(np.ones(units.count)), 1)
+
+    def _groups(self, keys: Sequence[Expr]) -> Groups:
+        groups = self.replicates
+        for key in keys:
+            groups = groups.split(self._of(key))
+        return groups
+
+    @cached_property
+    def _terms(self) -> list[_Term]:
+        if self._squares:
+            return [self._term(square, self._of(square.coefficient)) for square in self._squares]
+        terms, reach = [], np.ones(self.size)
+        for at in self._sampler.stages:
+            square = Square((at.stratum, at.unit) if at.stage.cluster else None, at.unit_factor)
+            terms.append(self._term(square, reach * self._of(at.unit_factor), self._groups([at.stratum])))
+            reach = reach * self._of(at.probability)
+        return terms
+
+    def _term(self, square: Square, coefficient: np.ndarray, strata: Groups | None = None) -> _Term:
+        if square.keys is None or not self.size:
+            return _Term(coefficient, self.replicate, None, strata)
+        units = self._groups(square.keys)
+        rows = units.member
+        of_units = None if strata is None else Groups(strata.index[rows], strata.count)
+        # An empty replicate's group has no member, but its total is 0 whatever stands for it.
+        return _Term(coefficient[rows], self.replicate[rows], units, of_units)
+
+
+def _in_order(strata: Groups) -> Groups:
+    """Each row as a group, numbered stratum by stratum."""
+    index = np.empty(len(strata.index), dtype=np.int64)
+    index[np.argsort(strata.index, kind="stable")] = np.arange(len(index))
+    return Groups(index, len(index))
