@@ -21,7 +21,7 @@ from sqlsurvey.results.table import Table
 from sqlsurvey.sampling.drawing import draw
 
 if TYPE_CHECKING:
-    from sqlsurvey import datasets, plans, simulate
+    from sqlsurvey import datasets, gvf, planning, plans, simulate
 
 __version__ = "0.1.0"
 
@@ -39,6 +39,8 @@ __all__ = [
     "change",
     "datasets",
     "draw",
+    "gvf",
+    "planning",
     "plans",
     "population_totals",
     "read",
@@ -46,7 +48,7 @@ __all__ = [
 ]
 
 # Loaded on first use, to keep `import sqlsurvey` quick.
-_LAZY_MODULES = ("datasets", "plans", "simulate")
+_LAZY_MODULES = ("datasets", "gvf", "planning", "plans", "simulate")
 
 
 def __getattr__(name: str) -> Any:

@@ -1,0 +1,6 @@
+"""Generalized variance functions: models that give an estimate's CV from the estimate itself."""
+
+from sqlsurvey.gvf.fitting import Fit, compare, fit
+from sqlsurvey.gvf.models import MODELS, Model
+
+__all__ = ["MODELS", "Fit", "Model", "compare", "fit"]
