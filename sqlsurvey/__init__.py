@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from sqlsurvey.engines.settings import configure
 from sqlsurvey.errors import (
     CalibrationError,
     DataError,
@@ -37,6 +38,7 @@ __all__ = [
     "SurveyWarning",
     "Table",
     "change",
+    "configure",
     "datasets",
     "draw",
     "gvf",

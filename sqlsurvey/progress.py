@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from typing import Any
 
 Listener = Callable[[str, float], None]
-_QUIET_SECONDS = 2.0  # shorter work needs no bar
+_QUIET_SECONDS = 1.0  # shorter work needs no bar
 _listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 _bar_is_taken: ContextVar[bool] = ContextVar("bar_is_taken", default=False)
 on_terminal = True

@@ -82,6 +82,10 @@ class Engine(ABC):
         """A user's expression, written for DuckDB, as a tree that means the same here."""
 
     @abstractmethod
+    def without_nan(self, value: Expr, foreign: bool) -> Expr:
+        """A floating-point column with NULL for NaN. `foreign` if it comes from a view or query of the user's."""
+
+    @abstractmethod
     def row_id(self) -> Expr:
         """An expression that is distinct on each row of one scan, and rises in the source's order."""
 

@@ -1,5 +1,8 @@
 """Which engine serves a connection."""
 
+import atexit
+import shutil
+import tempfile
 import weakref
 from functools import cache
 from typing import Any
@@ -32,4 +35,8 @@ def engine_for(con: Any) -> Engine:
 @cache
 def own_engine() -> Engine:
     """The in-memory database shared by all designs that were given no connection."""
-    return engine_for(duckdb.connect(config={"autoinstall_known_extensions": False}))
+    spill = tempfile.mkdtemp(prefix="sqlsurvey-")  # only its owner can read it: it may hold microdata
+    atexit.register(shutil.rmtree, spill, ignore_errors=True)
+    connection = duckdb.connect(config={"autoinstall_known_extensions": False, "temp_directory": spill})
+    connection.execute("SET enable_progress_bar = true; SET enable_progress_bar_print = false")
+    return engine_for(connection)

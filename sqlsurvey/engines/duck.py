@@ -13,6 +13,7 @@ from sqlglot import exp
 from sqlglot.dialects.dialect import Dialect
 
 from sqlsurvey.engines.base import Engine, Kind, Scratch
+from sqlsurvey.engines.waiting import Result, attended
 from sqlsurvey.errors import DataError, ExpressionError, SurveyError
 from sqlsurvey.language import sql
 from sqlsurvey.language.sql import Expr
@@ -42,8 +43,8 @@ class DuckEngine(Engine):
         self._drops: list[Callable[[], object]] = []
 
     def fetch(self, query: Expr) -> pa.Table:
-        with self._running():
-            return self._relation(self._text(query, record=True)).to_arrow_table()
+        text = self._text(query, record=True)
+        return self._attended(lambda: self._relation(text).to_arrow_table())
 
     @contextlib.contextmanager
     def stream(self, query: Expr) -> Iterator[pa.RecordBatchReader]:
@@ -86,7 +87,8 @@ class DuckEngine(Engine):
         return self._create("TABLE", self._text(sql.build("SELECT * FROM $view", view=view.table))), False
 
     def parquet(self, staged: Any) -> tuple[Expr, tuple[Scratch, ...]]:
-        options: dict[str, Expr] = {"hive_partitioning": sql.literal(bool(staged.hive))}
+        # A file's statistics leave NaN out, and DuckDB would otherwise conclude from them that there is none.
+        options = {"can_have_nan": exp.true(), "hive_partitioning": sql.literal(bool(staged.hive))}
         if len(staged.patterns) > 1:
             options["union_by_name"] = exp.true()
         if staged.hive:
@@ -112,6 +114,11 @@ class DuckEngine(Engine):
     def translate(self, expression: Expr) -> Expr:
         # Writing some functions changes their tree in place. Ours are shared, so a copy is written, once.
         return exp.Paren(this=exp.Var(this=expression.sql(_DIALECT)))
+
+    def without_nan(self, value: Expr, foreign: bool) -> Expr:
+        # A user's view may scan Parquet without can_have_nan; statistics cannot see through nextafter.
+        tested = sql.build("nextafter($value, 0)", value=value) if foreign else value
+        return sql.build("CASE WHEN NOT isnan($tested) THEN $value END", tested=tested, value=value)
 
     def row_id(self) -> Expr:
         return sql.build("row_number() OVER ()")
@@ -142,10 +149,15 @@ class DuckEngine(Engine):
         statement = f'CREATE TEMP {kind} "{name}" AS {text}'
         if record:
             self._record(statement)
-        with self._running():
-            self._execute(statement)
+        # It is owned before it exists, so that an interruption cannot leave it behind.
         drop = partial(self._execute, f'DROP {kind} IF EXISTS temp."{name}"')
-        return Scratch(name, partial(self._release, drop))
+        scratch = Scratch(name, partial(self._release, drop))
+        self._attended(partial(self._execute, statement))
+        return scratch
+
+    def _attended(self, work: Callable[[], Result]) -> Result:
+        with self._running():
+            return attended(work, lambda: self.connection.query_progress() / 100, self.connection.interrupt)
 
     def _register(self, source: Any) -> Scratch:
         name = self._scratch_name()
@@ -213,7 +225,9 @@ def _reworded(error: duckdb.Error) -> SurveyError:
     if isinstance(error, duckdb.ConnectionException):
         return DataError("The design's connection is closed. Keep it open for as long as you use the design.")
     if isinstance(error, duckdb.OutOfMemoryException):
-        return DataError(f"DuckDB ran out of memory: {reason} Raise its memory limit, or use fewer threads.")
+        return DataError(
+            f"DuckDB ran out of memory: {reason} Raise the memory limit, or use fewer threads: see sqlsurvey.configure()."
+        )
     if isinstance(error, duckdb.BinderException | duckdb.CatalogException | duckdb.ParserException):
         return ExpressionError(reason)
     return DataError(f"The data cannot be read or computed as asked: {reason}")

@@ -136,7 +136,9 @@ class _Outer:
         plain = [(name, tree) for name, tree in select.items if not has_aggregate(tree)]
         # A key that the SELECT leaves out is shown all the same: the rows could not be told apart without it.
         present = {signature(tree) for _, tree in plain}
-        plain += [(_key_name(key), key) for key in select.keys if signature(key) not in present]
+        taken = {name for name, _ in plain}
+        unseen = [(_key_name(key), key) for key in select.keys if signature(key) not in present]
+        plain += [(f"{name}_key" if name in taken else name, key) for name, key in unseen]
         self.labels = [(name, self._rewritten(tree)) for name, tree in plain]
         self._having = exp.true() if select.having is None else self._rewritten(select.having)
         self._order = [
@@ -226,4 +228,4 @@ class _Outer:
 
 
 def _key_name(key: Expr) -> str:
-    return key.unnest().name if isinstance(key.unnest(), exp.Column) else shown(key).replace('"', "")
+    return key.unnest().name if isinstance(key.unnest(), exp.Column) else shown(key)

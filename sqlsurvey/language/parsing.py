@@ -1,28 +1,41 @@
 """Users' SQL expressions: parse them, refuse what has no place, and tie their names to columns."""
 
+import itertools
+import re
 from collections.abc import Callable, Collection, Iterable
 
 import sqlglot
-from sqlglot import exp
+from sqlglot import TokenType, exp
 
 from sqlsurvey.errors import ExpressionError, did_you_mean
 from sqlsurvey.language.sql import Expr
 
 MAX_DEPTH = 150
+_BRACKETED = {TokenType.L_PAREN: "((", TokenType.COMMA: "), (", TokenType.R_PAREN: "))"}
+_COMMAND = re.compile(
+    r"\s*(begin|cache|call|comment|commit|copy|install|kill|load|merge|refresh|replace|reset|set|show|use)\b",
+    re.I,
+)
 _UNREPEATABLE = {"random", "rand", "uuid", "uuidv4", "uuidv7", "gen_random_uuid", "nextval", "setseed"}
 
 
-def parse_statement(text: str) -> Expr:
+def parse_statement(text: str, expression: bool = False) -> Expr:
     """Parse exactly one DuckDB statement or expression."""
     if not isinstance(text, str) or not text.strip():
         raise ExpressionError(f"Expected a column name or a SQL expression as text, got {text!r}.")
     too_deep = f"The expression {shortened(text)} is nested too deeply; the limit is {MAX_DEPTH} levels"
     advice = "Build it in steps with with_columns()."
     try:
-        statements = [tree for tree in sqlglot.parse(text, read="duckdb") if tree is not None]
+        # A column may be called `copy` or `set`, which would otherwise begin a statement.
+        source = f"({text}\n)" if expression and _COMMAND.match(text) else text
+        statements = [
+            tree for tree in sqlglot.parse(_keys_bracketed(source), read="duckdb") if tree is not None
+        ]
     except RecursionError:
         raise ExpressionError(f"{too_deep}, or about 30 of brackets. {advice}") from None
     except (sqlglot.ParseError, sqlglot.TokenError) as error:
+        if max(itertools.accumulate((letter == "(") - (letter == ")") for letter in text)) > 30:
+            raise ExpressionError(f"{too_deep}, or about 30 of brackets. {advice}") from None
         places = getattr(error, "errors", None)
         near = f" near {places[0]['highlight']!r}" if places else " (is a quote left open?)"
         raise ExpressionError(
@@ -45,9 +58,27 @@ def parse_statement(text: str) -> Expr:
     return statements[0]
 
 
+def _keys_bracketed(text: str) -> str:
+    """Inside ROLLUP and CUBE, sqlglot reads a comparison only if it stands in brackets."""
+    if not re.search("rollup|cube", text, re.I):
+        return text
+    tokens, lists, pieces, at = sqlglot.tokenize(text, read="duckdb"), [], [], 0
+    for before, token in itertools.pairwise([tokens[0], *tokens]):
+        if token.token_type == TokenType.L_PAREN:
+            lists.append(before.token_type in (TokenType.ROLLUP, TokenType.CUBE))
+        elif token.token_type == TokenType.L_BRACKET:
+            lists.append(False)
+        if lists and lists[-1] and token.token_type in _BRACKETED:
+            pieces += [text[at : token.start], _BRACKETED[token.token_type]]
+            at = token.end + 1
+        if token.token_type in (TokenType.R_PAREN, TokenType.R_BRACKET):
+            lists = lists[:-1]
+    return "".join([*pieces, text[at:]])
+
+
 def parse_expression(text: str) -> Expr:
     """Parse one expression, which may hold aggregates."""
-    tree = parse_statement(text)
+    tree = parse_statement(text, expression=True)
     if isinstance(tree, exp.Alias):
         raise ExpressionError(
             f"{shortened(text)} is not one expression. If it is a column's name, check the spelling; "
@@ -88,7 +119,10 @@ _EXPRESSIONS = (
 
 def shown(tree: Expr) -> str:
     """An expression as users would write it."""
-    return tree.sql("duckdb", normalize_functions="lower")
+    plain = tree.copy()
+    for name in plain.find_all(exp.Identifier):
+        name.set("quoted", not name.name.replace(".", "_").isidentifier())
+    return plain.sql("duckdb", normalize_functions="lower", copy=False)
 
 
 def shortened(text: str) -> str:

@@ -185,6 +185,7 @@ def _grouping(group: Expr | None, names: _Names) -> tuple[list[Expr], list[tuple
         return sets
 
     def expand(node: Expr) -> list[tuple[int, ...]]:
+        node = node.unnest()
         if isinstance(node, exp.GroupingSets):
             return [item for element in node.expressions for item in expand(element)]
         if isinstance(node, exp.Tuple):

@@ -51,11 +51,14 @@ def literal(value: Any) -> Expr:
     """A Python value as SQL. Floats become DOUBLE, digit for digit; a bare 0.1 would be DECIMAL."""
     if isinstance(value, np.generic):
         value = value.item()
-    if isinstance(value, float):
-        text = repr(value) if math.isfinite(value) else {"nan": "NaN"}.get(repr(value), f"{value}inity")
-        return double(exp.Literal.string(text))
-    if isinstance(value, int) and not isinstance(value, bool) and value < 0:
-        return exp.Paren(this=exp.convert(value))
+    if isinstance(value, float) and not math.isfinite(value):
+        return double(exp.Literal.string("NaN" if math.isnan(value) else f"{value}inity"))
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        digits = repr(abs(value))
+        number = exp.Literal(
+            this=digits + "e0" * (isinstance(value, float) and "e" not in digits), is_string=False
+        )
+        return exp.Paren(this=exp.Neg(this=number)) if value < 0 else number
     return exp.convert(value)
 
 

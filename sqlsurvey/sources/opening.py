@@ -60,14 +60,10 @@ def relation_of(
     if any(name.startswith("_") for name in stored):
         base, stored = _without_underscores(base, list(stored))
     fields = [
-        Field(name, _without_nan(stored[name]) if kind == "float" else stored[name], kind)
+        Field(name, engine.without_nan(stored[name], volatile) if kind == "float" else stored[name], kind)
         for name, kind in columns
     ]
     return Relation(engine, base, Fields(engine, base, fields), (), holds, volatile, inputs)
-
-
-def _without_nan(value: Expr) -> Expr:
-    return sql.build("CASE WHEN NOT isnan($value) THEN $value END", value=value)
 
 
 def _without_underscores(base: Expr, names: list[str]) -> tuple[Expr, dict[str, exp.Column]]:

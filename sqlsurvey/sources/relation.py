@@ -1,6 +1,6 @@
 """A table inside an engine, with the columns that users may name."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,8 +12,8 @@ from sqlsurvey.errors import DataError
 from sqlsurvey.language import sql
 from sqlsurvey.language.sql import Expr
 from sqlsurvey.sources.fields import Field, Fields
+from sqlsurvey.sources.layers import Addition, Layer, applied
 
-Layer = Callable[[Expr], Expr]
 ROW = sql.fresh("row")
 
 
@@ -36,10 +36,7 @@ class Relation:
     @cached_property
     def source(self) -> Expr:
         """What to put after FROM."""
-        source = self.base
-        for layer in self.layers:
-            source = layer(source)
-        return source
+        return applied(self.base, self.layers)
 
     def field(self, text: str | Expr, role: str, qualifiers: Sequence[str] = ()) -> Field:
         """Compile a column's name or a row-level expression. `role` names the argument in errors."""
@@ -64,11 +61,7 @@ class Relation:
 
     def named(self, columns: Sequence[tuple[Expr, Expr]]) -> "Relation":
         """Add internal columns, given as (fresh name, value)."""
-        if not columns:
-            return self
-        names, values = zip(*columns, strict=True)
-        template = "SELECT *, $value AS $name FROM $rows"
-        return self.layered(lambda rows: sql.build(template, value=values, name=names, rows=rows))
+        return self.layered(Addition(list(columns))) if columns else self
 
     def lookup(
         self, table: pa.Table, on: Sequence[Expr], only: Expr | None = None
@@ -86,8 +79,7 @@ class Relation:
 
     def joined(self, other: Expr, on: Expr, *holds: Any) -> "Relation":
         """Left-join a table or query whose columns all have fresh names."""
-        template = "SELECT * FROM $rows LEFT JOIN $other ON $on"
-        return self.layered(lambda rows: sql.build(template, rows=rows, other=other, on=on), *holds)
+        return self.layered(Addition(join=(other, on)), *holds)
 
     def filtered(self, condition: Expr | None) -> "Relation":
         if condition is None:

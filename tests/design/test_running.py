@@ -1,0 +1,60 @@
+"""Resources, progress and interruption."""
+
+import signal
+import subprocess
+import sys
+import threading
+
+import duckdb
+import pytest
+
+import sqlsurvey as ss
+from sqlsurvey import progress
+
+ENDLESS = "SELECT i % 2 AS h, ln(i + 2) AS w FROM range(1000000000000) t(i)"
+
+
+def scratch_count(con):
+    return con.sql("SELECT count(*) FROM duckdb_tables()").fetchall()[0][0]
+
+
+def test_ctrl_c_stops_a_statement_and_leaves_the_connection_usable():
+    def press(label, fraction):
+        if next(polls) == 1:
+            threading.Thread(target=signal.raise_signal, args=[signal.SIGINT]).start()
+
+    polls = iter(range(10**6))
+    with duckdb.connect() as con:
+        with progress.listening(press), pytest.raises(KeyboardInterrupt):
+            ss.Design(ENDLESS, strata="h", weights="w", con=con)
+        assert scratch_count(con) == 0
+        assert ss.Design("SELECT 2 AS w FROM range(3)", weights="w", con=con).total("w")["estimate"] == [12]
+
+
+def test_a_listener_sees_progress_and_can_stop_the_work():
+    def stop_once_moving(label, fraction):
+        if fraction > 0:
+            raise InterruptedError(label)
+
+    with progress.listening(stop_once_moving), pytest.raises(InterruptedError, match="Querying"):
+        ss.Design(ENDLESS, strata="h", weights="w")
+
+
+def test_settings_reach_the_engine_and_heavy_libraries_stay_unloaded(tmp_path):
+    script = f"""
+import sys, sqlsurvey as ss
+print(sorted({{"scipy", "sympy", "pandas", "matplotlib", "typer", "pyspark"}} & set(sys.modules)))
+ss.configure(threads=1, memory_limit="512MiB", temp_directory={str(tmp_path)!r})
+con = ss.Design("SELECT 1 AS w", weights="w").connection
+print(*con.sql("SELECT current_setting('threads'), current_setting('memory_limit'), current_setting('temp_directory')").fetchall()[0])
+"""
+    printed = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    ).stdout
+    assert printed.splitlines() == ["[]", f"1 512.0 MiB {tmp_path}"]
+
+
+@pytest.mark.parametrize("setting", [{"threads": 0}, {"memory_limit": "lots"}, {"progress": "yes"}], ids=str)
+def test_a_bad_setting_is_refused(setting):
+    with pytest.raises(ss.DesignError, match=next(iter(setting))):
+        ss.configure(**setting)
