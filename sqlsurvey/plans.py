@@ -105,7 +105,8 @@ class PPS(Plan):
 class Poisson(Plan):
     """Each row by itself, with probability proportional to `size` and at most 1; `n` rows on average.
 
-    >>> 20 < len(ss.draw(ss.datasets.business_register(), ss.plans.Poisson("employees", 50), seed=1).data) < 80
+    >>> plan = ss.plans.Poisson("employees", 50)
+    >>> 20 < len(ss.draw(ss.datasets.business_register(), plan, seed=1).data) < 80
     True
     """
 
@@ -117,7 +118,8 @@ class Poisson(Plan):
 class RaoHartleyCochran(Plan):
     """The rows are dealt at random into `n` groups, and one is drawn from each in proportion to `size`.
 
-    >>> len(ss.draw(ss.datasets.business_register(), ss.plans.RaoHartleyCochran("employees", 50), seed=1).data)
+    >>> plan = ss.plans.RaoHartleyCochran("employees", 50)
+    >>> len(ss.draw(ss.datasets.business_register(), plan, seed=1).data)
     50
     """
 
@@ -260,7 +262,7 @@ def _check_part(plan: Any, argument: str, needs_n: bool = True) -> None:
     _check_plan(plan, argument, needs_n)
     if isinstance(plan, TwoPhase):
         raise DesignError(
-            f"{argument} cannot be a TwoPhase. Put TwoPhase outermost, with the strata and stages in its phases."
+            f"{argument} cannot be a TwoPhase. Put TwoPhase outermost, with strata and stages inside it."
         )
 
 

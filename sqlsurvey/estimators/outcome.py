@@ -87,10 +87,13 @@ def _sampling_spread(outcome: Outcome) -> Spread:
         )
     variances = kernel.variances(*(outcome.pooled() if outcome.pooled else (sample, outcome.linearized())))
     if np.isnan(variances[known]).any():
-        warn(
-            f"There is no standard error for {named(outcome.labels, known & np.isnan(variances))}: all strata there "
-            "are lonely, so lonely_psu='average' has none to borrow from. Try 'adjust', or collapse_strata()."
+        reason = (
+            "its unbiased two-phase estimate is negative, as it can be with few units. Merge small domains."
+            if sample.structure.squares
+            else "all strata there are lonely, so lonely_psu='average' has none to borrow from. Try 'adjust', "
+            "or collapse_strata()."
         )
+        warn(f"There is no standard error for {named(outcome.labels, known & np.isnan(variances))}: {reason}")
     if outcome.smooth is not None and (corner := known & ~outcome.smooth).any():
         warn(
             f"There is no standard error for {named(outcome.labels, corner)}: it has no derivative at this value."

@@ -22,6 +22,7 @@ from sqlsurvey.language import sql
 from sqlsurvey.language.sql import Expr
 
 _PRIME = 4_294_967_291  # the largest below 2^32
+STEPS = _PRIME  # the number of values that `uniform` can take
 _LOW_BITS = 2**32 - 1
 _MULTIPLIERS = (1_588_635_695, 1_223_106_847, 1_815_976_680, 2_032_244_093, 1_350_490_027, 1_690_906_249)
 

@@ -60,9 +60,10 @@ def allocate(plan: plans.Stratified, strata: Strata) -> np.ndarray:
 def apportioned(
     scores: np.ndarray, least: np.ndarray, most: np.ndarray, parents: np.ndarray, totals: np.ndarray
 ) -> np.ndarray:
-    """Whole numbers within the limits, in proportion to the scores elsewhere, that sum to each parent's total.
+    """Whole numbers that sum to each parent's total: in proportion to the scores, within the limits.
 
-    >>> apportioned(np.array([1.0, 2, 97]), np.ones(3), np.array([50, 50, 10]), np.zeros(3, int), np.array([20]))
+    >>> scores, most = np.array([1.0, 2, 97]), np.array([50, 50, 10])
+    >>> apportioned(scores, np.ones(3), most, np.zeros(3, int), np.array([20]))
     array([ 3,  7, 10])
     """
     low, high = np.full(len(totals), -300.0), np.full(len(totals), 300.0)

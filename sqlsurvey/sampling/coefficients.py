@@ -70,7 +70,8 @@ def described(picks: Expr, layout: Layout, columns: Columns, as_squares: bool) -
     rows = sql.build(
         "SELECT *, $probability AS _probability, $certain AS _certain, "
         "2 * _label + CASE WHEN $certain THEN 1 ELSE 0 END AS _stratum, CAST($m AS DOUBLE) AS _m "
-        "FROM $picks JOIN $cells USING (_cell) JOIN (SELECT _unit, _anchor, _size, _pi FROM $units) USING (_unit)",
+        "FROM $picks JOIN $cells USING (_cell) "
+        "JOIN (SELECT _unit, _anchor, _size, _pi FROM $units) USING (_unit)",
         probability=sql.build("least(1, _size / _group_size)" if method == "rhc" else "_pi"),
         certain=certain,
         m=sql.build("CASE WHEN _pi = 1 THEN _sure ELSE _n - _sure END" if method == "pps" else "_n"),
@@ -100,7 +101,7 @@ def _brewer_factors() -> list[str]:
     """Brewer's m/(m − 1) Σ (1 − π)(t − t̄)² as squares, with π rounded to a rank of _BITS bits.
 
     Its cross products carry π_i + π_j. For each bit, bit_i + bit_j = 1 + [both are 1] − [both are 0],
-    which is a square of the stratum's total, plus or minus a square of the total of the units that share the bit.
+    which is the stratum's squared total, plus or minus that of the units that share the bit.
     """
     step = f"(_top / {2**_BITS - 1})"
     mean = f"{step} * avg(_rank) OVER (PARTITION BY _replicate, _stratum)"

@@ -24,8 +24,8 @@ LONELY = (
 def draw(frame: Any, plan: Plan, *, seed: int, lonely_psu: str = "fail", con: Any = None) -> Design:
     """Select a sample inside the engine, and return it as a design with the plan's weights and variance.
 
-    `design.data` has the frame's columns, then `weight`, and each stage's `unit` and `probability`. The sample
-    depends on the seed and the frame's contents alone: not on threads, nor on the order of the rows.
+    `design.data` has the frame's columns, then `weight`, and each stage's `unit` and `probability`. The
+    sample depends on the seed and the frame's contents: not on threads, nor on the order of the rows.
 
     Args:
         frame: any source with one row for each unit of the population.
@@ -101,7 +101,7 @@ def design_of(sampler: Sampler, samples: Samples, lonely_psu: str) -> Design:
 
 
 def _own_names(sampler: Sampler, used: set[str]) -> tuple[str, dict[str, str]]:
-    """The weight's name, and by internal name that of each other column of ours. None is one of the frame's."""
+    """The weight's name, and by internal name those of our other columns. None is the frame's."""
 
     def free(name: str) -> str:
         return name if parsing.find_name(name, sampler.frame.fields) is None else free(f"design_{name}")

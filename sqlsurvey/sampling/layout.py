@@ -47,7 +47,7 @@ class Layout:
 def lay_out(
     rows: Relation, stages: Sequence[Stage], identity: Expr, replicate: Expr | None, seed: int
 ) -> list[Layout]:
-    """The layouts of a phase. In a second phase, `replicate` tells apart the first-phase samples in `rows`."""
+    """The layouts of a phase. In a second phase, `replicate` tells the first-phase samples apart."""
     layouts: list[Layout] = []
     rows, above = rows.define("key", [] if replicate is None else [replicate])
     for stage in stages:
@@ -86,11 +86,13 @@ class _Builder:
         facts = sql.build(
             "SELECT _cell, min(_unit) AS _first, count(CASE WHEN _pi = 1 THEN 1 END) AS _sure, "
             "count(_width) AS _light, coalesce(sum(_width), 0) AS _length, "
-            "coalesce(sum(CASE WHEN _width IS NOT NULL THEN _pi END), 0) AS _light_mass FROM $units GROUP BY _cell",
+            "coalesce(sum(CASE WHEN _width IS NOT NULL THEN _pi END), 0) AS _light_mass "
+            "FROM $units GROUP BY _cell",
             units=units.source,
         )
         template = (
-            "SELECT _cell, _parent, _label, _n, _count, _cell_size, _first, _sure, _light, _length, _light_mass "
+            "SELECT _cell, _parent, _label, _n, _count, _cell_size, "
+            "_first, _sure, _light, _length, _light_mass "
             "FROM $cells JOIN $facts USING (_cell)"
         )
         kept = [units.stored, self.engine.materialize(sql.build(template, cells=cells, facts=facts))]
@@ -117,7 +119,8 @@ class _Builder:
         order = [rows.field(text, "order").sql for text in stage.order] or [PLACE]
         self.order = list(sql.fresh_list("order", len(order)))
         each_row = sql.build(
-            "SELECT $key, $identity AS _anchor, $size AS _size, $on AS _on, $cost AS _unit_cost, $order AS $name "
+            "SELECT $key, $identity AS _anchor, $size AS _size, $on AS _on, $cost AS _unit_cost, "
+            "$order AS $name "
             "FROM $rows",
             key=[*self.keys, *self.ids],
             identity=identity,
@@ -131,7 +134,8 @@ class _Builder:
         if not self.ids:
             return each_row
         template = (
-            "SELECT $key, min(_anchor) AS _anchor, sum(_size) AS _sum, min(_size) AS _least, max(_size) AS _most, "
+            "SELECT $key, min(_anchor) AS _anchor, sum(_size) AS _sum, "
+            "min(_size) AS _least, max(_size) AS _most, "
             "sum(_on) AS _on, avg(_unit_cost) AS _unit_cost FROM $rows GROUP BY $key"
         )
         clusters = self._stored(sql.build(template, key=[*self.keys, *self.ids], rows=each_row))
@@ -149,7 +153,8 @@ class _Builder:
     def _cells(self, parent: Layout | None) -> Expr:
         cells = sql.build(
             "SELECT $key AS $name, min(_anchor) AS _label, count(*) AS _count, sum(_size) AS _cell_size, "
-            "sum(_on) AS _total, stddev_samp(_on) AS _spread, avg(_unit_cost) AS _cost FROM $units GROUP BY $key",
+            "sum(_on) AS _total, stddev_samp(_on) AS _spread, avg(_unit_cost) AS _cost "
+            "FROM $units GROUP BY $key",
             key=self.keys,
             name=self.cell_keys,
             units=self.raw,
@@ -213,7 +218,8 @@ class _Builder:
             "SELECT _cell, _capped, CASE WHEN _n = _count THEN 2 / _smallest WHEN _capped = _n THEN _old "
             "ELSE (_n - _capped) / _rest END AS _rate FROM (SELECT _cell, _n, _count, min(_rate) AS _old, "
             "min(_size) AS _smallest, count(CASE WHEN _rate * _size >= $certain THEN 1 END) AS _capped, "
-            "sum(CASE WHEN _rate * _size < $certain THEN _size END) AS _rest FROM $units GROUP BY _cell, _n, _count)"
+            "sum(CASE WHEN _rate * _size < $certain THEN _size END) AS _rest "
+            "FROM $units GROUP BY _cell, _n, _count)"
         )
         before = 0
         while True:
@@ -235,7 +241,8 @@ class _Builder:
         width = {
             "pps": "CASE WHEN _pi < $heavy THEN _pi END",
             # A Poisson process of unit rate misses a stretch of this width with probability 1 − π.
-            "poisson": "CASE WHEN _pi < 1e-6 THEN _pi * (1 + _pi / 2) WHEN _pi < $heavy THEN -ln(1 - _pi) END",
+            "poisson": "CASE WHEN _pi < 1e-6 THEN _pi * (1 + _pi / 2) "
+            "WHEN _pi < $heavy THEN -ln(1 - _pi) END",
             "replace": "_pi",
         }.get(method, "CAST(NULL AS DOUBLE)")
         kept = [*self.keys, *self.ids] if self.ids else self.order if method == "systematic" else []

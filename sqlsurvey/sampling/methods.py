@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 from sqlsurvey.engines.base import Engine, Scratch
 from sqlsurvey.language import sql
-from sqlsurvey.language.random import uniform
+from sqlsurvey.language.random import STEPS, uniform
 from sqlsurvey.language.sql import Expr
 from sqlsurvey.sampling.layout import Layout
 from sqlsurvey.sampling.numbering import numbered, own
+from sqlsurvey.sampling.shortcut import srs_picks
 
 _J, _STREAM = own("j"), own("stream")
 _IN_CELL = sql.build("_unit - _first")
@@ -27,6 +28,7 @@ class Drawing:
     parents: Expr  # _replicate, and the _parent units that it has selected
     seed: int  # this and the next 15 are the stage's own
     large: bool  # whether 32 random bits are too coarse to point at a unit
+    batched: bool  # whether it is one of a study's batches, whose size is bounded
     work: int = 0  # rows that passed through the engine, beyond a few for each unit drawn
 
     def picks(self) -> Scratch:
@@ -49,7 +51,9 @@ class Drawing:
         """A random number that is fine enough to pick one of any number of units."""
         if not self.large:
             return self.random(key, 0)
-        return sql.build("$a + ($b - 0.5) / 4294967291", a=self.random(key, 0), b=self.random(key, 1))
+        return sql.build(
+            "$a + ($b - 0.5) / $steps", steps=STEPS, a=self.random(key, 0), b=self.random(key, 1)
+        )
 
     def points(self, count: str | Expr, cells: Expr | None = None) -> Expr:
         """Each cell `count` times over, numbered by _j, with a random _u."""
@@ -97,12 +101,21 @@ def _all(drawing: Drawing) -> Scratch:
 def _srs(drawing: Drawing, spare: float = 1.0) -> Scratch:
     cells = sql.build("SELECT *, 3 * _n > _count AS _listed FROM $cells", cells=drawing.cells)
     # The draws that n distinct places take on average, and about six standard deviations more.
-    enough = (
+    template = (
         "CASE WHEN _listed THEN _count "
-        "ELSE ceil($spare * (6 - _count * ln(1 - _n / _count) + 6 * _n / sqrt(_count))) END"
+        "ELSE ceil($spare * (6 - _count * ln(1 - _n / _count) + 5 * _n / sqrt(_count))) END"
     )
-    draws = drawing.points(sql.build(enough, spare=spare), cells)
-    picks = drawing.engine.materialize(sql.skeleton("draw_srs", draws=draws))
+    enough, engine = sql.build(template, spare=spare), drawing.engine
+    if drawing.batched:
+        template = (
+            "SELECT _replicate, _cell, _n, _count, _first, _stream, _listed, CAST($enough AS BIGINT) AS _k "
+            "FROM $cells"
+        )
+        table = engine.fetch(sql.build(template, enough=enough, cells=cells))
+        if table.num_rows and not table["_listed"].to_numpy().any():
+            found = srs_picks(table, drawing.seed, drawing.large)
+            return _srs(drawing, 2 * spare) if found is None else engine.upload(found)
+    picks = engine.materialize(sql.skeleton("draw_srs", draws=drawing.points(enough, cells)))
     # More draws only lengthen each sequence, so trying again changes no sample that was complete.
     complete = drawing.count(picks.table) == drawing.count(drawing.cells, "sum(_n)")
     return picks if complete else _srs(drawing, 2 * spare)

@@ -77,19 +77,28 @@ class Sampler:
 
     def select(self, numbers: range) -> Samples:
         """A replicate's sample does not depend on which others are drawn with it."""
+        batched = len(numbers) > 1
         replicates = sql.build(
             "SELECT unnest(generate_series($a, $b)) AS _replicate", a=numbers[0], b=numbers[-1]
         )
         parents = sql.build("SELECT _replicate, 0 AS _parent FROM $replicates", replicates=replicates)
-        picked, holds, work = self._phase(self._layouts, self._columns[0], parents, self.seed_for("first"))
-        template = "SELECT * FROM (SELECT _replicate, _anchor AS _row, _draw, $kept FROM $picked) JOIN $frame USING (_row)"
+        picked, holds, work = self._phase(
+            self._layouts, self._columns[0], parents, self.seed_for("first"), batched
+        )
+        template = (
+            "SELECT * FROM (SELECT _replicate, _anchor AS _row, _draw, $kept FROM $picked) "
+            "JOIN $frame USING (_row)"
+        )
         kept = [column for at in self.phases[0] for column in at.all]
         rows, order = (
             sql.build(template, kept=kept, picked=picked, frame=self.frame.source),
             [ROW, own("draw")],
         )
         if len(self.phases) > 1:
-            template = "SELECT *, row_number() OVER (PARTITION BY _replicate ORDER BY $order) - 1 AS _slot FROM $rows"
+            template = (
+                "SELECT *, row_number() OVER (PARTITION BY _replicate ORDER BY $order) - 1 AS _slot "
+                "FROM $rows"
+            )
             first = self.frame.engine.materialize(sql.build(template, order=order, rows=rows))
             layouts = lay_out(
                 replace(self.frame, base=first.table),
@@ -101,7 +110,9 @@ class Sampler:
             parents = sql.build(
                 "SELECT _replicate, _replicate AS _parent FROM $replicates", replicates=replicates
             )
-            picked, holds, more = self._phase(layouts, self._columns[1], parents, self.seed_for("second"))
+            picked, holds, more = self._phase(
+                layouts, self._columns[1], parents, self.seed_for("second"), batched
+            )
             template = (
                 "SELECT * FROM (SELECT _replicate, _anchor AS _slot, _draw AS _redraw, $kept FROM $picked) "
                 "JOIN $first USING (_replicate, _slot)"
@@ -112,14 +123,16 @@ class Sampler:
         return Samples(replace(self.frame, base=rows, holds=(*self.frame.holds, *holds)), order, work)
 
     def _phase(
-        self, layouts: list[Layout], columns: list[Columns], parents: Expr, seed: int
+        self, layouts: list[Layout], columns: list[Columns], parents: Expr, seed: int, batched: bool
     ) -> tuple[Expr, list[Any], int]:
         """A query of the rows drawn, with the columns of every stage; what it reads; and the work done."""
         holds: list[Any] = list(layouts)
         above: list[Expr] = []
         picked, work = parents, 0
         for number, (layout, at) in enumerate(zip(layouts, columns, strict=True)):
-            drawing = Drawing(self.frame.engine, layout, parents, seed + 16 * number, self.size > _LARGE)
+            drawing = Drawing(
+                self.frame.engine, layout, parents, seed + 16 * number, self.size > _LARGE, batched
+            )
             picks = drawing.picks()
             holds.append(picks)
             work += drawing.work + drawing.count(picks.table)

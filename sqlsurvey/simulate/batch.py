@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from sqlsurvey.language.random import uniform_array
 from sqlsurvey.language.sql import Expr
 from sqlsurvey.sampling.coefficients import squares_of
 from sqlsurvey.sampling.sampler import REPLICATE, Sampler
-from sqlsurvey.sources.arrays import floats
 from sqlsurvey.sources.relation import Relation
 from sqlsurvey.structure.stages import Square
 
@@ -31,6 +30,10 @@ class Groups:
         return self.sum(values)[self.index]
 
     @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.index, minlength=self.count)
+
+    @cached_property
     def member(self) -> np.ndarray:
         """A row of each group."""
         rows = np.zeros(self.count, dtype=np.int64)
@@ -46,12 +49,25 @@ class Groups:
         return Groups(index, len(found))
 
 
+class Runs(Groups):
+    """Groups whose rows are neighbours, which sums several times as fast."""
+
+    @cached_property
+    def edges(self) -> np.ndarray:
+        return np.searchsorted(self.index, np.arange(self.count + 1))
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        totals, filled = np.zeros(self.count), np.diff(self.edges) > 0
+        totals[filled] = np.add.reduceat(values, self.edges[:-1][filled], dtype=float)
+        return totals
+
+
 @dataclass(frozen=True, eq=False)
 class _Term:
     """Σ coefficient × (a unit's total, less the mean of its stratum if there are strata)²."""
 
     coefficient: np.ndarray
-    replicate: np.ndarray
+    replicates: Groups  # of the units
     units: Groups | None
     strata: Groups | None  # of the units
 
@@ -70,27 +86,25 @@ class Batch:
         self._sampler, self.numbers, self.count = sampler, numbers, len(numbers)
         self._squares = squares_of(sampler.phases) if sampler.as_squares else []
         stages = sampler.stages
-        wanted = [REPLICATE, *(value for group in values.values() for value in group)]
-        wanted += [column for at in stages for column in (at.probability, at.lonely, at.stratum)]
+        lonely = sql.any_of(at.lonely for at in stages)
+        wanted = [REPLICATE, *order, lonely, *(value for group in values.values() for value in group)]
+        wanted += [column for at in stages for column in (at.probability, at.stratum)]
         wanted += [at.unit for at in stages if at.stage.cluster]
         wanted += [] if self._squares else [at.unit_factor for at in stages]
         wanted += [part for square in self._squares for part in (*(square.keys or ()), square.coefficient)]
-        wanted = sql.distinct(wanted)
-        query = sql.build(
-            "SELECT $value AS $name FROM $rows ORDER BY $order",
-            value=wanted,
-            name=sql.fresh_list("value", len(wanted)),
-            rows=rows.source,
-            order=[REPLICATE, *order],
+        self._wanted = sql.distinct(wanted)  # kept, since their ids are keys
+        self._fetched = dict(
+            zip(map(id, self._wanted), _sorted(rows, self._wanted, 1 + len(order)), strict=True)
         )
-        self._wanted = wanted  # keeps the ids below valid
-        self._fetched = dict(zip(map(id, wanted), map(floats, rows.engine.fetch(query).columns), strict=True))
         self.replicate = self._of(REPLICATE).astype(np.int64) - numbers.start
-        self.replicates = Groups(self.replicate, self.count)
+        self.replicates = Runs(self.replicate, self.count)
         self.size = len(self.replicate)
-        self.values = {name: np.array([self._of(value) for value in group]) for name, group in values.items()}
-        self.weight = 1 / np.prod([self._of(at.probability) for at in stages], axis=0)
-        self.has_lonely = any(self._of(at.lonely).any() for at in stages)
+        self.values = {
+            name: np.array([self._of(value) for value in group], dtype=float)
+            for name, group in values.items()
+        }
+        self.weight = 1 / reduce(np.multiply, [self._of(at.probability) for at in stages])
+        self.has_lonely = bool(self._of(lonely).any())
 
     def _of(self, value: Expr) -> np.ndarray:
         return self._fetched[id(value)]
@@ -108,7 +122,7 @@ class Batch:
 
     def random(self, purpose: str, offset: int = 0) -> np.ndarray:
         """A number for each row, which does not depend on the batch that its replicate is in."""
-        place = np.arange(self.size) - np.searchsorted(self.replicate, np.arange(self.count))[self.replicate]
+        place = np.arange(self.size) - self.replicates.edges[self.replicate]
         return self.random_at(place, self.replicate, purpose, offset)
 
     def random_at(self, place: np.ndarray, replicate: np.ndarray, purpose: str, offset: int) -> np.ndarray:
@@ -121,9 +135,8 @@ class Batch:
         for term in self._terms:
             totals = contributions if term.units is None else term.units.sum(contributions)
             if (strata := term.strata) is not None:
-                sizes = np.maximum(np.bincount(strata.index, minlength=strata.count), 1)
-                totals = totals - (strata.sum(totals) / sizes)[strata.index]
-            variance += np.bincount(term.replicate, term.coefficient * totals * totals, self.count)
+                totals = totals - (strata.sum(totals) / np.maximum(strata.sizes, 1))[strata.index]
+            variance += term.replicates.sum(term.coefficient * totals * totals)
         return variance
 
     @cached_property
@@ -141,7 +154,7 @@ class Batch:
         units = strata.split(self._of(at.unit)) if at.stage.cluster else _in_order(strata)
         of_units = Groups(strata.index[units.member], strata.count)
         own = self._of(at.probability)[units.member] * (at.stage.method != "replace")
-        return units, of_units, of_units.sum(own) / np.maximum(of_units.sum(np.ones(units.count)), 1)
+        return units, of_units, of_units.sum(own) / np.maximum(of_units.sizes, 1)
 
     def _groups(self, keys: Sequence[Expr]) -> Groups:
         groups = self.replicates
@@ -162,12 +175,12 @@ class Batch:
 
     def _term(self, square: Square, coefficient: np.ndarray, strata: Groups | None = None) -> _Term:
         if square.keys is None or not self.size:
-            return _Term(coefficient, self.replicate, None, strata)
+            return _Term(coefficient, self.replicates, None, strata)
         units = self._groups(square.keys)
         rows = units.member
         of_units = None if strata is None else Groups(strata.index[rows], strata.count)
         # An empty replicate's group has no member, but its total is 0 whatever stands for it.
-        return _Term(coefficient[rows], self.replicate[rows], units, of_units)
+        return _Term(coefficient[rows], Groups(self.replicate[rows], self.count), units, of_units)
 
 
 def _in_order(strata: Groups) -> Groups:
@@ -175,3 +188,18 @@ def _in_order(strata: Groups) -> Groups:
     index = np.empty(len(strata.index), dtype=np.int64)
     index[np.argsort(strata.index, kind="stable")] = np.arange(len(index))
     return Groups(index, len(index))
+
+
+def _sorted(rows: Relation, values: list[Expr], keys: int) -> list[np.ndarray]:
+    """Fetch the values, sorted by the first `keys` of them. They come nearly in order, so numpy is quickest."""
+    names = sql.fresh_list("value", len(values))
+    query = sql.build("SELECT $value AS $name FROM $rows", value=values, name=names, rows=rows.source)
+    columns = [column.to_numpy() for column in rows.engine.fetch(query).columns]
+    place = np.zeros(len(columns[0]), dtype=np.int64)
+    for key in columns[:keys] if len(place) else ():
+        low = key.min()
+        place = place * int(key.max() - low + 1) + (key - low)
+    if np.all(place[:-1] < place[1:]):
+        return columns
+    order = np.argsort(place, kind="stable")
+    return [column[order] for column in columns]

@@ -67,7 +67,8 @@ def classes(
         level: of the intervals whose coverage is counted.
 
     >>> study = ss.simulate.classes(ss.datasets.business_register(), "ln(turnover)", ss.plans.SRS(300),
-    ...     response=ss.simulate.MAR(0.7, "ln(employees)"), x="ln(employees)", classes=[1, 5], replicates=50, seed=1)
+    ...     response=ss.simulate.MAR(0.7, "ln(employees)"), x="ln(employees)", classes=[1, 5],
+    ...     replicates=50, seed=1)
     >>> one, five = study.summary["relative_bias"]
     >>> five < one / 4
     True

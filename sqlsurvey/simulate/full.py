@@ -47,8 +47,8 @@ def full_response(
         y: the variable to estimate.
         x: auxiliary variables, whose totals are known. Ratios take the first; regressions take all and an
             intercept, and text columns are categorical there.
-        estimators: "ht", "hajek", "ratio", "regression", "separate_ratio", "separate_regression", or a mapping
-            from names to functions that take a `Design` and return `Estimates`; or a list of these.
+        estimators: "ht", "hajek", "ratio", "regression", "separate_ratio", "separate_regression", or a
+            mapping from names to functions that take a `Design` and return `Estimates`; or a list of these.
         statistic: "total" or "mean".
         by: columns whose domains are estimated one by one.
         variance: any of "linearization", "jackknife" and "bootstrap". A function brings its own.
@@ -172,9 +172,9 @@ def _estimate(
             x, z = np.ones((1, batch.size)), weight[None]
         else:
             return Total(batch, weight * v)
-        cell = batch.values["stratum"][0] if name.startswith("separate") else np.zeros(batch.size)
+        cell = batch.values["stratum"][0] if name.startswith("separate") else np.zeros(batch.size, int)
         totals = np.array([[float(universe.size)]]) if known is None else known
-        fit = Fit(batch, cell.astype(np.int64), u=-weight * x, z=z, x=x, v=v, known=totals)
+        fit = Fit(batch, cell.astype(np.int64, copy=False), u=-weight * x, z=z, x=x, v=v, known=totals)
         return Total(batch, weight * v, [fit])
 
     y = batch.values["y"][0]

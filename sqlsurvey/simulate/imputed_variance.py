@@ -75,8 +75,8 @@ class _Estimator:
     def _effect(self, piece: Callable[[ImputedTotal], np.ndarray], with_weights: bool = False) -> np.ndarray:
         if self._bottom is not None:
             return self.estimate.linearized(piece(self._top), piece(self._bottom))
-        counted = with_weights and self._weights is not None
-        return self.estimate.linearized(piece(self._top), self._weights if counted else 0.0)  # type: ignore[arg-type]
+        bottom = self._weights if with_weights and self._weights is not None else 0.0
+        return self.estimate.linearized(piece(self._top), bottom)
 
     def _sum(self, variances: np.ndarray) -> np.ndarray:
         """Rows' own variances in the total, on the scale of the estimate."""

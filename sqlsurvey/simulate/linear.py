@@ -6,13 +6,13 @@ Being a function of totals, it can be linearized and resampled in one way. Array
 of the batch, and all but x and v include the weight.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from sqlsurvey.simulate.batch import Batch
+from sqlsurvey.simulate.batch import Batch, Groups
 
 _SINGULAR = 1e-10
 # (each row's cell, the number of cells, k columns) → k × samples × cells totals, and each sample's replicate.
@@ -74,15 +74,27 @@ class Fit:
         self.cells = int(cell.max(initial=0)) + 1 if known is None else known.shape[1]
         self._known = np.zeros((len(x), 1, 1)) if known is None else known[:, None]
         self._upper = np.triu_indices(len(x))
-        self.columns = np.array([*u, *(z * v), *(z[i] * x[j] for i, j in zip(*self._upper, strict=True))])
-        self._place = batch.replicate * self.cells + cell
-        totals = cell_totals(batch.replicate, batch.count, cell, self.cells, self.columns)
+        self.width = self.cells * (2 * len(x) + len(self._upper[0]))
+        self._groups: Groups = batch.replicates
+        if self.cells > 1:
+            self._groups = Groups(batch.replicate * self.cells + cell, batch.count * self.cells)
+        sums = [self._groups.sum(column) for column in self._products()]
+        totals = np.reshape(sums, (-1, batch.count, self.cells))
         self._scale = np.abs(totals[2 * len(x) :][self._upper[0] == self._upper[1]])
         self._slack = 1e-7 * (np.abs(self._known) + np.abs(totals[: len(x)])).sum(0)
         self.value, self._solution = self._solved(totals, slice(None))
 
+    def _products(self) -> Iterator[np.ndarray]:
+        yield from self._u
+        yield from (row * self._v for row in self._z)
+        yield from (self._z[i] * self._x[j] for i, j in zip(*self._upper, strict=True))
+
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        return np.array(list(self._products()))
+
     def resampled(self, totaller: Totaller) -> np.ndarray:
-        return self._solved(*totaller(self._cell, self.cells, self.columns))[0]
+        return self._solved(*totaller(self._cell, self.cells, self._columns))[0]
 
     def _solved(self, totals: np.ndarray, replicate: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
         size = len(self._x)
@@ -95,10 +107,8 @@ class Fit:
         return np.where(undefined, np.nan, (gap * solution[:, 0]).sum(0)).sum(-1), solution
 
     def _applied(self, rows: np.ndarray, side: int) -> np.ndarray:
-        result = np.zeros(rows.shape[1])
-        for row, coefficients in zip(rows, self._solution[:, side], strict=True):
-            result += row * coefficients.ravel()[self._place]
-        return result
+        coefficients = self._solution[:, side].reshape(len(rows), -1).take(self._groups.index, axis=1)
+        return np.einsum("ij,ij->j", rows, coefficients)
 
     @cached_property
     def predicted(self) -> np.ndarray:
@@ -158,7 +168,7 @@ class Estimate:
     @property
     def width(self) -> int:
         """How many totals one sample has."""
-        return 1 + sum(fit.cells * len(fit.columns) for fit in self.top.fits)
+        return 1 + sum(fit.width for fit in self.top.fits)
 
     def linearized(self, top: np.ndarray, bottom: np.ndarray | float) -> np.ndarray:
         """The effect on the estimate of what each row adds to the two totals."""

@@ -89,6 +89,7 @@ class Population:
             columns += [sql.build(template, code=code, level=level) for level in range(1, len(levels))]
         if len(columns) > _MOST_REGRESSORS:
             raise DesignError(
-                f"x makes {len(columns)} regressors, and a study takes {_MOST_REGRESSORS}. Use fewer categories."
+                f"x makes {len(columns)} regressors, and a study takes {_MOST_REGRESSORS}. "
+                "Use fewer categories."
             )
         return columns

@@ -20,14 +20,14 @@ _Totals = tuple[np.ndarray, np.ndarray]
 def check_resampling(sampler: Sampler, methods: Iterable[str]) -> None:
     for method in methods if sampler.as_squares else ():
         raise DesignError(
-            f"variance={method!r} resamples units within strata, which does not fit Poisson, Rao-Hartley-Cochran "
-            "or two-phase sampling. Use a linearized variance with this plan."
+            f"variance={method!r} resamples units within strata, which does not fit Poisson, "
+            "Rao-Hartley-Cochran or two-phase sampling. Use a linearized variance with this plan."
         )
 
 
 def jackknife(batch: Batch, estimate: Estimate) -> np.ndarray:
     units, strata, fraction = batch.first_stage
-    m = np.bincount(strata.index, minlength=strata.count)
+    m = strata.sizes
     by_unit = np.argsort(units.index, kind="stable")
     sorted_units = units.index[by_unit]
     sorted_strata = strata.index[sorted_units]
@@ -59,7 +59,7 @@ def jackknife(batch: Batch, estimate: Estimate) -> np.ndarray:
 
 def bootstrap(batch: Batch, estimate: Estimate, resamples: int) -> np.ndarray:
     units, strata, fraction = batch.first_stage
-    m = np.bincount(strata.index, minlength=strata.count)[strata.index]
+    m = strata.sizes[strata.index]
     first = np.searchsorted(strata.index, strata.index)
     replicate = batch.replicate[units.member]
     drawers = np.flatnonzero(np.arange(units.count) > first)  # m − 1 in each stratum

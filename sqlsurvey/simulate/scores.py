@@ -55,7 +55,7 @@ class Splitter:
         )
 
     def quantiles(self, count: int) -> np.ndarray:
-        """Classes of equal size. Two scores make about √count bands by the first, and cut each by the second."""
+        """Classes of equal size. Two scores make about √count bands by the first, cut by the second."""
         label = (self._shares * count).astype(np.int64)
         if len(self._values) == 1:
             return label
@@ -99,7 +99,7 @@ def _shares(groups: Groups, values: np.ndarray) -> np.ndarray:
     is_first[1:] = (group[1:] != group[:-1]) | (value[1:] != value[:-1])
     edges = np.append(np.flatnonzero(is_first), len(order))
     middle = ((edges[:-1] + edges[1:]) / 2)[np.cumsum(is_first) - 1]
-    sizes = np.bincount(group, minlength=groups.count)
+    sizes = groups.sizes
     shares = np.empty(len(order))
     shares[order] = (middle - (np.cumsum(sizes) - sizes)[group]) / sizes[group]
     return shares

@@ -130,9 +130,9 @@ class Study:
         """A matplotlib Figure.
 
         Args:
-            kind: "errors" is the distribution of the relative error; "classes" is relative bias and RMSE against
-                the number of classes, and the default where that varies; "variance" is the bias of each variance
-                estimator, and the coverage of its intervals.
+            kind: "errors" is the distribution of the relative error; "classes" is relative bias and RMSE
+                against the number of classes, and the default where that varies; "variance" is the bias of
+                each variance estimator, and the coverage of its intervals.
 
         >>> study = ss.simulate.full_response({"y": range(100)}, "y", ss.plans.SRS(10), replicates=50, seed=1)
         >>> study.plot().savefig("errors.png")
@@ -226,9 +226,9 @@ class Study:
         gaps = {key: np.isnan(series.estimate).sum() for key, series in self._results.items()}
         if found := [f"{self._label(key)} ({count:,})" for key, count in gaps.items() if count]:
             warn(
-                f"Some of the {self._settings.replicates:,} replicates give no estimate, and are left out of the "
-                f"measures: {listing(found)}. That happens when a sample has no respondent, nobody in a domain, or "
-                "too few units for a fit. A larger n helps."
+                f"Some of the {self._settings.replicates:,} replicates give no estimate, and are left out "
+                f"of the measures: {listing(found)}. That happens when a sample has no respondent, nobody in "
+                "a domain, or too few units for a fit. A larger n helps."
             )
         if zero := [self._label(key) for key, truth in self._truths.items() if truth == 0]:
             warn(f"The true value is 0 for {listing(zero)}, so the relative measures are NULL. Use mse.")

@@ -55,7 +55,8 @@ def second_phase(sample: Sample, selected: str, strata: Names, ids: Names, probs
         raise DesignError("Call second_phase() before any subset, weighting, imputation or replication.")
     if probs is not None and strata is not None:
         raise DesignError(
-            "Give second_phase() strata (a fixed number was drawn in each) or probs (Poisson sampling), not both."
+            "Give second_phase() strata (a fixed number was drawn in each) "
+            "or probs (Poisson sampling), not both."
         )
     rows, first = _first_phase(sample.rows, sample.structure)
     chosen = rows.condition(selected, "selected")
@@ -145,7 +146,8 @@ def _check_constant(rows: Relation, keys: Sequence[Expr], value: Expr, subject: 
     query = sql.build(template, key=keys, rows=rows.source, value=value)
     if count := rows.engine.fetch(query).column(0)[0].as_py():
         raise DesignError(
-            f"{subject} differs inside {count:,} of the units of ids. Leave ids out if rows were drawn one by one."
+            f"{subject} differs inside {count:,} of the units of ids. "
+            "Leave ids out if rows were drawn one by one."
         )
 
 
@@ -179,7 +181,8 @@ def _counted(
     ).to_pylist():
         *values, taken, available = short.values()
         raise DesignError(
-            f"The second phase has {taken:.0f} of the {available:,} units of stratum '{cell_label(names, values)}', "
+            f"The second phase has {taken:.0f} of the {available:,} units of stratum "
+            f"'{cell_label(names, values)}', "
             + ("so its variance cannot be estimated. " if taken else "so nothing stands for it. ")
             + "Merge it with a similar one in strata"
             + (", or give the design lonely_psu='certainty'." if taken else ".")

@@ -35,11 +35,14 @@ def variance_of_totals(
         if structure.minds_lonely and structure.lonely_psu == "fail":
             _refuse_lonely(rows, structure, source, totals)
         parts = [_stages(source, structure, totals)]
-    variances = np.zeros((domains, len(values)))
+    variances, magnitudes = np.zeros((2, domains, len(values)))
     for terms, names in parts:
         template = "SELECT $domain, sum($term) AS $term FROM $terms GROUP BY $domain"
         found = rows.engine.fetch(sql.build(template, domain=_DOMAIN, term=names, terms=terms))
         variances[found.column(0).to_numpy()] += matrix(found, 1)
+        magnitudes[found.column(0).to_numpy()] += np.abs(matrix(found, 1))
+    if structure.squares:  # the unbiased estimator of two phases can be negative, and not by rounding
+        variances[variances < -1e-9 * magnitudes] = np.nan
     return variances
 
 

@@ -50,7 +50,7 @@ def variances(sample: Sample, linearized: Linearized) -> np.ndarray:
                 loadings = residuals.loadings(outputs)
                 known = 0 if own is None else own[outputs]
                 found[outputs] = known + form.diagonal(loadings)
-                doubtful[outputs] = found[outputs] < _CANCELLATION * (known + form.magnitude(loadings))
+                doubtful[outputs] = ~(found[outputs] >= _CANCELLATION * (known + form.magnitude(loadings)))
         for outputs in _batches(np.flatnonzero(doubtful), source.parts):
             found[outputs] = explicit.variances(
                 _units(source, residuals, outputs), source.structure, len(outputs)

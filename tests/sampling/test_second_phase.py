@@ -27,7 +27,7 @@ def test_double_sampling_for_stratification_has_raos_variance():
 
 
 def test_over_all_second_phases_the_variance_is_the_firsts_plus_the_seconds():
-    rows = {"psu": [1, 1, 2, 3, 3], "y": [4.0, 1, 9, 2, 7], "id": [0, 1, 2, 3, 4]}
+    rows = {"psu": [1, 1, 2, 3, 3], "y": [1.0, 2, 30, 2, 7], "id": [0, 1, 2, 3, 4]}
     first = ss.Design(rows, ids="psu", fpc="8")
     totals = [
         first.second_phase(f"id IN {chosen}").total("y").to_pylist()[0]
@@ -35,6 +35,13 @@ def test_over_all_second_phases_the_variance_is_the_firsts_plus_the_seconds():
     ]
     expected = first.total("y")["se"][0] ** 2 + np.var([row["estimate"] for row in totals])
     assert np.mean([row["se"] ** 2 for row in totals]) == pytest.approx(expected)
+
+
+def test_a_negative_variance_estimate_is_no_standard_error():
+    rows = {"psu": [1, 1, 2, 3, 3], "y": [4.0, 1, 9, 2, 7], "id": [0, 1, 2, 3, 4]}
+    with pytest.warns(ss.SurveyWarning, match="two-phase estimate is negative"):
+        total = ss.Design(rows, ids="psu", fpc="8").second_phase("id <> 1").total("y")
+    assert total["se"] == [None]
 
 
 def test_poisson_after_poisson_is_poisson():

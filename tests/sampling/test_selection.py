@@ -1,5 +1,7 @@
 """Inclusion frequencies of the SQL that `draw` runs, over many replicates."""
 
+from dataclasses import replace
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -64,12 +66,12 @@ KNOWN = [
 def test_units_come_as_often_as_their_weights_say(plan, pi, size):
     replicate, unit, weight = selected(plan)
     np.testing.assert_allclose(weight, 1 / pi[unit], rtol=1e-9)
-    replace = getattr(plan, "replace", False)
-    spread = np.sqrt(pi * (1 - (pi / size if replace else pi)) / R)
+    repeats = getattr(plan, "replace", False)
+    spread = np.sqrt(pi * (1 - (pi / size if repeats else pi)) / R)
     assert np.all(np.abs(np.bincount(unit, minlength=N) / R - pi) <= 4 * spread + 1e-12)
     if size:
         assert set(np.bincount(replicate)[1:]) == {size}
-    assert replace or len(np.unique(replicate * N + unit)) == len(unit)
+    assert repeats or len(np.unique(replicate * N + unit)) == len(unit)
 
 
 @pytest.mark.parametrize(
@@ -108,10 +110,22 @@ def test_a_replicate_does_not_depend_on_its_batch():
     assert unit[replicate == 6].tolist() == selected(plan, range(6, 7))[1].tolist()
 
 
-def test_srs_that_runs_out_of_draws_goes_on_to_the_same_sample(monkeypatch):
-    expected = selected(plans.SRS(12), range(1, 50))[1]
+@pytest.mark.parametrize("large", [0, 10**9])
+def test_the_shortcut_of_studies_picks_what_the_sql_picks(monkeypatch, large):
+    monkeypatch.setattr("sqlsurvey.sampling.sampler._LARGE", large)
+    plan = plans.Stratified("h", allocation={"a": 2, "b": 10})
+    expected = selected(plan, range(1, 200))[1]
+    monkeypatch.setitem(
+        methods._METHODS, "srs", lambda drawing: methods._srs(replace(drawing, batched=False))
+    )
+    assert selected(plan, range(1, 200))[1].tolist() == expected.tolist()
+
+
+@pytest.mark.parametrize("numbers", [range(1, 2), range(1, 50)])
+def test_srs_that_runs_out_of_draws_goes_on_to_the_same_sample(monkeypatch, numbers):
+    expected = selected(plans.SRS(12), numbers)[1]
     monkeypatch.setitem(methods._METHODS, "srs", lambda drawing: methods._srs(drawing, spare=0.1))
-    assert selected(plans.SRS(12), range(1, 50))[1].tolist() == expected.tolist()
+    assert selected(plans.SRS(12), numbers)[1].tolist() == expected.tolist()
 
 
 def test_rows_are_numbered_on_an_engine_whose_ids_have_gaps(monkeypatch):

@@ -75,6 +75,7 @@ MODELS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Some weights changed sign")
 @pytest.mark.parametrize(("statistic", "by"), [("total", None), ("mean", "x > 7")])
 def test_assisted_estimators_are_the_calibrations_of_a_design(statistic, by):
     plan = Stratified("h", 60, plan=PPS("sqrt(x)"))
@@ -103,6 +104,29 @@ def test_regression_with_sigma2_and_a_text_variable():
         draws_of(study, "regression", 1),
         study.design(1).calibrate("x + h", frame=POPULATION, sigma2="x").total("y"),
     )
+
+
+@pytest.mark.parametrize("plan", [PLANS[1], PLANS[2], PLANS[5], PLANS[10]], ids=repr)
+def test_the_jackknife_is_that_of_a_design(plan):
+    options = {"x": "x", "estimators": ["ht", "regression"], "statistic": "total", "variance": "jackknife"}
+    study = full_response(POPULATION, "y", plan, replicates=3, seed=2, **options)
+    design = study.design(2).replicate("jackknife")
+    assert_same(draws_of(study, "ht", 2), design.total("y"))
+    assert_same(draws_of(study, "regression", 2), design.calibrate("x", frame=POPULATION).total("y"))
+
+
+def test_the_bootstrap_is_that_of_a_design_but_for_its_random_numbers():
+    options = {"statistic": "mean", "by": "odd", "variance": "bootstrap", "resamples": 2000}
+    study = full_response(POPULATION, "y", PLANS[7], replicates=1, seed=2, **options)
+    expected = study.design(1).replicate("bootstrap", replicates=2000, seed=1).mean("y", by="odd")
+    # Each has a relative standard error of about √(2/2000), so this is 3.5 of their difference.
+    assert study.draws["variance"] == pytest.approx(np.square(expected["se"]), rel=0.16)
+
+
+def test_resampled_variances_are_nearly_unbiased():
+    options = {"variance": ["jackknife", "bootstrap"], "resamples": 20, "replicates": 1000, "seed": 1}
+    for row in full_response(POPULATION, "y", PLANS[5], **options).summary:
+        assert abs(row["variance_bias"]) < 3.5 * row["variance_bias_mcse"]
 
 
 def test_a_function_meets_the_same_samples():

@@ -182,8 +182,8 @@ def test_score_classes_are_those_of_a_plain_loop():
 @pytest.mark.parametrize("score", ["y", "response", "both"])
 def test_classes_remove_most_of_the_bias(score, split):
     study = classes(
-        POPULATION, "y", SRS(300), response=MAR(0.7, "x"), x=["x", "z"], score=score, split=split, classes=[1, 7],
-        replicates=60, seed=1,
+        POPULATION, "y", SRS(300), response=MAR(0.7, "x"), x=["x", "z"], score=score, split=split,
+        classes=[1, 7], replicates=60, seed=1,
     )  # fmt: skip
     one, seven = study.summary["relative_bias"]
     assert one > 5 and abs(seven) < one / 5
@@ -212,8 +212,8 @@ def test_reweighting_equals_mean_imputation_except_in_domains():
 @pytest.mark.parametrize(("drop", "kept"), [("least_significant", "band"), ("last", "noise")])
 def test_cross_classification_is_that_of_a_plain_loop(drop, kept):
     study = classes(
-        POPULATION, "y", SRS(90), response=MCAR(0.6), x=["noise", "band"], method="cross", min_donors=3, drop=drop,
-        replicates=1, seed=1,
+        POPULATION, "y", SRS(90), response=MCAR(0.6), x=["noise", "band"], method="cross", min_donors=3,
+        drop=drop, replicates=1, seed=1,
     )  # fmt: skip
     rows, r = sample_of(study, 0.6)
     y = np.where(r, rows["y"], np.nan)
@@ -227,8 +227,8 @@ def test_cross_classification_is_that_of_a_plain_loop(drop, kept):
 
 def test_variances_under_cross_classification():
     study = classes(
-        POPULATION, "y", SRS(300), response=MCAR(0.7), x=["band", "h"], method="cross", impute=["mean", "hot_deck"],
-        variance=SOUND, replicates=600, seed=1,
+        POPULATION, "y", SRS(300), response=MCAR(0.7), x=["band", "h"], method="cross",
+        impute=["mean", "hot_deck"], variance=SOUND, replicates=600, seed=1,
     )  # fmt: skip
     for row in study.summary:
         assert abs(row["variance_bias"]) < 3.5 * row["variance_bias_mcse"], row
