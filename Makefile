@@ -1,0 +1,37 @@
+# Every target sets up what it needs in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench test-spark test-ui test-install docs
+.PRECIOUS: .venv/with-%
+
+demo: .venv/with-core
+	$(BIN)/sqlsurvey demo
+
+test: .venv/with-test
+	$(BIN)/pytest -q -n auto
+
+lint: .venv/with-test .venv/with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/with-bench
+	$(BIN)/python benchmarks/run.py $(ONLY)
+	$(if $(ONLY),,$(BIN)/python benchmarks/study.py)
+
+# Builds a wheel, installs it and the git URL outside the checkout, and runs the demo from each.
+test-install: .venv/with-core
+	PYTHON=$(abspath $(BIN))/python bash .ci/install-check
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/with-core: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q -e .
+	@touch $@
+
+.venv/with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -q -e ".[$*]"
+	@touch $@

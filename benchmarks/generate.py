@@ -1,0 +1,109 @@
+"""The benchmarks' data. It is written once into benchmarks/data, and is the same on every run of one DuckDB."""
+
+from pathlib import Path
+
+import duckdb
+
+FOLDER = Path(__file__).parent / "data"
+REPLICATES = 80
+
+UNIFORM = "CREATE MACRO uniform(key, stream) AS ((hash(hash(key) // 64 + stream) >> 11) + 0.5) / pow(2, 53)"
+
+# Strata of 20 PSUs of 250 people; households of 2 or 3; 20 regions of 5 districts; 10,000 areas that cross them all.
+PEOPLE = """
+SELECT
+  person AS id, (psu // 20)::INT AS stratum, psu::INT AS psu, household::INT AS household,
+  80 AS psus_in_stratum, homes AS households_in_psu, homes / 25 AS weight,
+  'region ' || (psu // 20) % 20 AS region, 'district ' || (psu // 20) % 20 * 5 + psu % 5 AS district,
+  floor(10000 * uniform(person, 1))::INT AS area, floor(100 * uniform(person, 1))::INT AS zone,
+  if(uniform(person, 2) < 0.51, 'female', 'male') AS sex,
+  'age ' || floor(10 * uniform(person, 3))::INT AS age,
+  'level ' || floor(5 * uniform(person, 4))::INT AS education,
+  'group ' || floor(250 * uniform(household, 5))::INT AS occupation,
+  -ln(uniform(person, 6)) * (900 + 600 * uniform(psu, 7)) AS income,
+  8 + 35 * uniform(person, 8) AS hours
+FROM (
+  SELECT range AS person, range // 250 AS psu, range // 5 * 2 + (range % 5 > 2)::INT AS household,
+         (450 + floor(700 * uniform(range // 250, 9)))::INT AS homes
+  FROM range({rows})
+)
+"""
+
+MARGINS = """
+SELECT region, sex, age, education,
+       round(sum(weight) * (0.9 + 0.15 * uniform(region || sex || age, 1) + 0.1 * uniform(region || education, 2))) AS persons
+FROM '{people}' GROUP BY ALL
+"""
+
+OCCUPATIONS = """
+SELECT region, occupation, round(sum(weight) * (0.9 + 0.2 * uniform(region || occupation, 3))) AS persons
+FROM '{people}' GROUP BY ALL
+"""
+
+REPLICATED = """
+SELECT 'state ' || zone // 2 AS state, income, weight, {columns} FROM '{people}'
+"""
+
+REGISTER = """
+SELECT id, 'nace ' || activity AS nace, 'sector ' || activity // 15 AS sector, 'region ' || place AS region,
+       'zone ' || place // 7 AS zone, 'size ' || least(floor(2 * log10(employees)), 4)::INT AS size, employees,
+       -ln(uniform(id, 4)) * employees * (25 + activity) AS turnover
+FROM (
+  SELECT range AS id, floor(57 * uniform(range, 1) ^ 1.3)::INT AS activity, floor(20 * uniform(range, 2))::INT AS place,
+         least(floor(uniform(range, 3) ^ -0.9), 20000)::INT AS employees
+  FROM range(4500000)
+)
+"""
+
+BUSINESS = """
+SELECT * EXCLUDE (rank, taken), stratum_size / least(taken, stratum_size) AS weight
+FROM (
+  SELECT *, nace || ', ' || zone || ', ' || size AS stratum, count(*) OVER cell AS stratum_size,
+         row_number() OVER (cell ORDER BY uniform(id, 5)) AS rank,
+         greatest(5, floor(stratum_size * CASE size WHEN 'size 4' THEN 0.3 WHEN 'size 3' THEN 0.1 ELSE 0.012 END)) AS taken
+  FROM '{register}' WINDOW cell AS (PARTITION BY nace, zone, size)
+)
+WHERE rank <= taken ORDER BY id
+"""
+
+
+def written(name: str, query: str) -> str:
+    path = FOLDER / f"{name}.parquet"
+    if not path.exists():
+        FOLDER.mkdir(exist_ok=True)
+        with duckdb.connect() as con:
+            con.execute(UNIFORM)
+            con.sql(query).write_parquet(str(path.with_suffix(".part")))
+        path.with_suffix(".part").rename(path)
+    return str(path)
+
+
+def _from(path: str) -> str:
+    return path.replace("'", "''")
+
+
+def people(rows: int) -> str:
+    return written(f"people_{rows}", PEOPLE.format(rows=rows))
+
+
+def margins(rows: int) -> str:
+    return written(f"margins_{rows}", MARGINS.format(people=_from(people(rows))))
+
+
+def occupations(rows: int) -> str:
+    return written(f"occupations_{rows}", OCCUPATIONS.format(people=_from(people(rows))))
+
+
+def replicated(rows: int) -> str:
+    """Successive-difference factors take three values."""
+    factor = "[1 - sqrt(0.5), 1, 1, 1 + sqrt(0.5)][1 + floor(4 * uniform(household, {}))::INT]"
+    columns = ", ".join(f"weight * {factor.format(at)} AS rep{at}" for at in range(1, REPLICATES + 1))
+    return written(f"replicated_{rows}", REPLICATED.format(people=_from(people(rows)), columns=columns))
+
+
+def register(rows: int = 0) -> str:
+    return written("register", REGISTER)
+
+
+def business(rows: int = 0) -> str:
+    return written("business", BUSINESS.format(register=_from(register())))

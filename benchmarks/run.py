@@ -1,0 +1,181 @@
+"""Time sqlsurvey beside its peers and beside bare SQL, and check that the answers agree.
+
+python benchmarks/run.py [GROUP ...]     groups: peers register scale domains heavy small spill
+"""
+
+import os
+import platform
+import subprocess
+import sys
+from collections.abc import Iterator
+
+import duckdb
+import generate
+from timing import Timing, absence, measure, median_seconds
+
+import sqlsurvey as ss
+
+MILLION = 1_000_000
+Line = tuple[str, str, str, str, str]  # workload, ours, compared with, ratio, target
+disagreements: list[str] = []
+
+
+def shown(timing: Timing) -> str:
+    return f"{timing.seconds:.3g} s, {timing.megabytes:,.0f} MB"
+
+
+def verdict(ratio: float, least: float | None = None, most: float | None = None) -> str:
+    if least is not None:
+        return f"at least {least}: {'met' if ratio >= least else 'MISSED'}"
+    return "" if most is None else f"at most {most}: {'met' if ratio <= most else 'MISSED'}"
+
+
+def against_peer(workload: str, peer: str, least: float | None = None, se_tolerance: float = 1e-6) -> Line:
+    ours, name = measure("sqlsurvey", workload, MILLION), f"{workload}, 1M"
+    if reason := absence(peer):
+        return name, shown(ours), f"skipped: {reason}", "", ""
+    theirs = measure(peer, workload, MILLION)
+    estimate, se = (
+        max(abs(ours.answers[key][at] / theirs.answers[key][at] - 1) for key in ours.answers) for at in (0, 1)
+    )
+    if estimate > 1e-6 or se > se_tolerance or len(ours.answers) != len(theirs.answers):
+        disagreements.append(
+            f"{workload} against {peer}: estimates differ by {estimate:.1e}, and errors by {se:.1e}"
+        )
+    ratio = theirs.seconds / ours.seconds
+    return (
+        name,
+        shown(ours),
+        f"{peer}: {shown(theirs)}; SEs within {se:.0e}",
+        f"{ratio:.3g} times as fast",
+        verdict(ratio, least),
+    )
+
+
+def against_bare(workload: str, rows: int, most: float) -> Line:
+    ours, bare = (measure(tool, workload, rows) for tool in ("sqlsurvey", "bare SQL"))
+    ratio, size = ours.seconds / bare.seconds, f", {rows // MILLION}M" if rows else ""
+    return (
+        workload + size,
+        shown(ours),
+        f"bare GROUP BY: {shown(bare)}",
+        f"{ratio:.2f} times as long",
+        verdict(ratio, most=most),
+    )
+
+
+def against_smaller(large: tuple[str, int], small: tuple[str, int], most: float) -> Line:
+    big, little = measure("sqlsurvey", *large), measure("sqlsurvey", *small)
+    names, ratio = (
+        [f"{name}, {rows / MILLION:g}M" for name, rows in (large, small)],
+        big.seconds / little.seconds,
+    )
+    return (
+        names[0],
+        shown(big),
+        f"{names[1]}: {shown(little)}",
+        f"{ratio:.2f} times as long",
+        verdict(ratio, most=most),
+    )
+
+
+def peers() -> Iterator[Line]:
+    yield against_peer("domains", "svy", 30)
+    yield against_peer("domains", "R survey", 100)
+    yield against_peer("two_stage", "svy", 20)
+    yield against_peer("two_stage", "R survey")
+    # svy takes its residuals under the raked weights, and we under the design weights, as ReGenesees does.
+    yield against_peer("raked", "svy", 30, se_tolerance=1e-2)
+    yield against_peer("replicates", "svy")
+    yield against_peer("replicates", "R survey")
+    yield against_bare("replicates", MILLION, 1.5)
+
+
+def register() -> Iterator[Line]:
+    yield against_bare("register", 0, 10)
+
+
+def scale() -> Iterator[Line]:
+    for workload in ("domains", "two_stage"):
+        yield against_bare(workload, 10 * MILLION, 3)
+    for workload in ("domains", "two_stage", "raked"):
+        yield against_smaller((workload, 10 * MILLION), (workload, MILLION), 12)
+
+
+def domains() -> Iterator[Line]:
+    """10,000 areas against 100 zones. Both cut across every stratum, which is the hardest case."""
+    yield against_smaller(("areas", MILLION), ("zones", MILLION), 5)
+    yield against_smaller(("raked_areas", MILLION), ("raked_zones", MILLION), 5)
+
+
+def heavy() -> Iterator[Line]:
+    for workload, rows in (
+        ("cluster_raked", MILLION),
+        ("quantiles", 10 * MILLION),
+        ("regression", 10 * MILLION),
+    ):
+        yield against_smaller((workload, rows), (workload, rows // 10), 12)
+
+
+def small() -> Iterator[Line]:
+    with duckdb.connect() as con:
+        rows = con.read_parquet(generate.people(MILLION)).filter("id % 125 = 0").limit(200).to_arrow_table()
+        con.from_arrow(rows).create("tiny")
+        design = ss.Design(rows, ids="psu", strata="stratum", weights="weight")
+        trivial = median_seconds(
+            lambda: con.sql("SELECT sex, avg(income) FROM tiny GROUP BY sex").to_arrow_table(), 200
+        )
+    ours, allowed = median_seconds(lambda: design.mean("income", by="sex"), 200), 5 * trivial + 0.01
+    compared = f"5 trivial GROUP BYs + 10 ms: {allowed * 1000:.1f} ms"
+    yield (
+        "repeated mean, 200 rows",
+        f"{ours * 1000:.1f} ms",
+        compared,
+        f"{ours / allowed:.2f} times as long",
+        verdict(ours / allowed, most=1),
+    )
+    ours, theirs = (
+        median_seconds(
+            lambda names=names: subprocess.run([sys.executable, "-c", f"import {names}"], check=True)
+        )
+        for names in ("sqlsurvey", "duckdb, sqlglot, numpy, pyarrow")
+    )
+    yield (
+        "import",
+        f"{ours:.2f} s",
+        f"duckdb, sqlglot, numpy, pyarrow: {theirs:.2f} s",
+        f"{ours / theirs:.2f} times as long",
+        verdict(ours / theirs, most=2),
+    )
+
+
+def spill() -> Iterator[Line]:
+    ours = measure("sqlsurvey", "spilled", 100 * MILLION)
+    gigabytes = ours.megabytes * 1024**2 / 1e9
+    yield (
+        "two stages, raked, 100M",
+        shown(ours),
+        "DuckDB limited to 2 GB",
+        f"{gigabytes:.2f} GB",
+        verdict(gigabytes, most=3),
+    )
+
+
+def main(names: list[str]) -> int:
+    groups = {group.__name__: group for group in (peers, register, scale, domains, heavy, small, spill)}
+    if set(names) - set(groups):
+        sys.exit(__doc__)
+    print(
+        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, DuckDB {duckdb.__version__}\n"
+    )
+    print("| workload, rows | sqlsurvey | compared with | ratio | target |\n| --- | --- | --- | --- | --- |")
+    for name in names or groups:
+        for line in groups[name]():
+            print("| " + " | ".join(line) + " |", flush=True)
+    for problem in disagreements:
+        print(f"DISAGREEMENT: {problem}", file=sys.stderr)
+    return int(bool(disagreements))
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
