@@ -1,0 +1,39 @@
+"""Every example of the README and the manual runs, each page from top to bottom in an empty folder."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NEEDS_JAVA = {"spark.md"}  # run with the Spark tests
+BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.filterwarnings("ignore::sqlsurvey.SurveyWarning")
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page.name not in NEEDS_JAVA], ids=lambda page: page.name
+)
+def test_examples_run(page, tmp_path, monkeypatch):
+    """```python blocks share a namespace, and ```sh blocks run in the same folder. Other fences are prose."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    text, namespace = page.read_text(encoding="utf-8"), {}
+    for block in BLOCK.finditer(text):
+        if block[1] == "python":
+            lines_above = "\n" * text.count("\n", 0, block.start(2))
+            exec(compile(lines_above + block[2], str(page), "exec"), namespace)
+        else:
+            done = subprocess.run(["bash", "-e", "-c", block[2]], capture_output=True, text=True)
+            assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
