@@ -1,7 +1,7 @@
 """How large a sample has to be, and what a sample of a given size can show.
 
-`sample_size` and `precision` are about one mean or proportion, and invert each other. `comparison_size`, `power`
-and `detectable_difference` are about the difference between two groups. All use the normal law.
+`sample_size` and `precision` are about one mean or proportion, and invert each other. `comparison_size`,
+`power` and `detectable_difference` are about the difference between two groups. All use the normal law.
 
 Every function takes the arguments that describe the fieldwork:
     deff: the design effect that is expected.
@@ -62,7 +62,7 @@ def sample_size(
     Args:
         proportion: the proportion that is expected; 0.5 is the worst case.
         sd: instead, the standard deviation of a variable, with its `mean` if the aim is relative.
-        margin: the aim, as half the width of the interval at `level`. Or give `se`, `cv` or `relative_margin`.
+        margin: the aim, as half the interval's width at `level`. Or give `se`, `cv` or `relative_margin`.
         population: the number of units to select from, if it is not vast.
 
     >>> ss.planning.sample_size(proportion=0.5, margin=0.03)
@@ -197,7 +197,7 @@ def detectable_difference(
     cluster_size: int | None = None,
     deff_cluster_size: float | None = None,
 ) -> float:
-    """The smallest increase that `n` units in all detect; with `decrease`, the smallest fall, which is negative.
+    """The smallest increase that `n` units in all detect; with `decrease`, the smallest fall, below 0.
 
     The other arguments are as in `comparison_size`.
 

@@ -1,8 +1,8 @@
 """What imputation does to a standard error: it is either accounted for, or withheld.
 
-A total Σ w·a·y over imputed values is linearized in the imputation's coefficients too (Kim and Rao), which gives
-each donor a further term. The kernel then finds the sampling variance given who responded, the first part of
-Shao and Steel's reverse approach. Their second part is what the population corrections wrongly take away.
+A total Σ w·a·y over imputed values is linearized in the imputation's coefficients too (Kim and Rao),
+which gives each donor a further term. The kernel then finds the sampling variance given who responded, the
+first part of Shao and Steel's reverse approach. Their second part is what fpc wrongly takes away.
 
 Whatever read an imputed column and brings no `Accounts` has its standard error withheld.
 """
@@ -32,16 +32,16 @@ from sqlsurvey.weighting.imputation import Imputation
 from sqlsurvey.weighting.imputation_models import Model
 
 WHAT_WORKS = (
-    "Treating imputed values as observed would understate the error. It is given for sum() and avg() of what is "
-    "linear in an imputed column, and for functions of those: total(), mean(), ratio(), estimate() and query(), "
-    "by domains that were observed, after any method but 'nearest'."
+    "Treating imputed values as observed would understate the error. It is given for sum() and avg() of "
+    "what is linear in an imputed column, and for functions of those: total(), mean(), ratio(), estimate() "
+    "and query(), by domains that were observed, after any method but 'nearest'."
 )
 _NOT_LINEAR = "was imputed, and this is not a function of its totals"
 
 
 @dataclass(frozen=True, eq=False)
 class _Effect:
-    """How one imputation's errors move some outputs: through its donors' residuals, and its recipients' own."""
+    """How one imputation's errors move some outputs: through its donors, and through its recipients."""
 
     imputation: Imputation
     model: Model
@@ -215,6 +215,8 @@ class Ledger:
 def has_corrections(sample: Sample) -> bool:
     """Whether the design's variance leaves out a share of each row's own error."""
     structure = sample.structure
+    if sample.replicates is not None and sample.replicates.method in ("dagjk", "brr"):
+        return False  # they make no use of fpc
     return bool(structure.squares or structure.stages[-1 if sample.replicates is None else 0].declared.fpc)
 
 
@@ -257,10 +259,7 @@ def _errors(
     if not effects:
         return
     structure = sample.structure
-    # Replicates know of the first stage's correction alone.
-    counted = structure if sample.replicates is None else replace(structure, stages=structure.stages[:1])
-    rows, share = counted.uncounted_share(rows)
-    rows, [share] = rows.define("uncounted", [share])
+    rows, share = _uncounted_share(sample, rows)
     by_row = replace(
         sample, rows=rows, adjustments=(), structure=replace(structure, squares=(Square(None, share),))
     )
@@ -279,7 +278,32 @@ def _errors(
                     own = tuple(scaled(effect.donors, sql.build("abs($e)", e=model.residual)))
                     shared.append(Shared(own, load * effect.donor_loadings))
             if shared:
-                yield by_row, Linearized(rows, size, shared=tuple(shared))
+                yield by_row, Linearized(rows, size, shared=(_as_one(shared),))
+
+
+def _as_one(parts: Sequence[Shared]) -> Shared:
+    """The kernel runs a statement for each pair of parts."""
+    from scipy.sparse import vstack
+
+    entries, offset = [], 0
+    for part in parts:
+        entries += [replace(entry, offset=entry.offset + offset) for entry in part.entries]
+        offset += part.loadings.shape[0]
+    return Shared(tuple(entries), vstack([part.loadings for part in parts], format="csc"))
+
+
+def _uncounted_share(sample: Sample, rows: Relation) -> tuple[Relation, Expr]:
+    structure, replicates = sample.structure, sample.replicates
+    if replicates is None:
+        rows, share = structure.uncounted_share(rows)
+        # The kernel's term for unit nonresponse has counted some of it already.
+        responses = [step.response for step in sample.adjustments if step.response is not None]
+        share = sql.product_of([share, *(sql.build("1 - $miss", miss=own.miss) for own in responses)])
+    else:
+        # Replicates know of the first stage's correction alone.
+        rows, share = replace(structure, stages=structure.stages[:1]).uncounted_share(rows)
+    rows, [share] = rows.define("uncounted", [share])
+    return rows, share
 
 
 def _correlation_root(sample: Sample, models: Sequence[Model]) -> np.ndarray:
@@ -297,7 +321,7 @@ def _correlation_root(sample: Sample, models: Sequence[Model]) -> np.ndarray:
 
 
 def _slope(tree: Expr, item: Imputation, imputations: Sequence[Imputation]) -> Expr | None:
-    """a, where a row's value is a·y + b in the imputed y and a rests on nothing imputed; None if it is not."""
+    """a, if a row's value is a·y + b in the imputed y and a rests on nothing imputed; or else None."""
 
     def observed(*nodes: Expr | None) -> bool:
         return not any(other.enters(node) for other in imputations for node in nodes)

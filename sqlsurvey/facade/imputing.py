@@ -24,7 +24,7 @@ class ImputationMethods(DesignBase):
         distance: str | None = None,
         flag: str | None = None,
     ) -> Self:
-        """Fill the missing values of the column `y`, and add a column `<y>_imputed` that is true on those rows.
+        """Fill the missing values of the column `y`, and flag those rows in a column `<y>_imputed`.
 
         The standard errors of totals, means and ratios then include the error of the imputation. Any other
         use of the column gives an estimate whose `se` is NULL, with a warning.
@@ -34,7 +34,8 @@ class ImputationMethods(DesignBase):
             method: "previous" (the value of `x`), "mean", "ratio", "regression", "hot_deck" or "nearest".
             x: the auxiliary variable; "regression" and "nearest" take several.
             classes: columns, crossed, inside whose cells the method works.
-            seed: fixes the donors of "hot_deck" and the ties of "nearest". `summary()` shows one that was left to chance.
+            seed: fixes the donors of "hot_deck" and the ties of "nearest". Without it one is picked, which
+                `summary()` shows.
             weighted: whether donors count by their weights.
             distance: for "nearest" on several x: "euclidean" (the default), "manhattan" or "maximum", all in
                 standard deviations, or "mahalanobis".

@@ -70,7 +70,7 @@ class _Known:
 
 
 class Fit:
-    """A fitted variance function, as `ss.gvf.fit` returns it. Printed, it shows its coefficients and measures.
+    """A fitted variance function, as `ss.gvf.fit` returns it.
 
     >>> known = {"estimate": [100, 400, 900, 2500], "se": [10, 21, 29, 50]}
     >>> ss.gvf.fit(known).coefficients["term"]
@@ -129,7 +129,7 @@ class Fit:
 
     @property
     def residuals(self) -> Table:
-        """The estimates, with `fitted_cv`, the standardized `residual`, and whether each is `used` in the fit."""
+        """The estimates, with `fitted_cv`, the standardized `residual`, and whether each is `used`."""
         columns = {"fitted_cv": self._cv, "residual": self._standardized(), "used": self._used}
         return Table(points.extended(self._known.table, columns))._protecting(self._known.inputs)
 
@@ -176,8 +176,8 @@ class Fit:
         columns = self._prediction(points.extended(table, {"estimate": positive}), group, interval, level)
         if (undefined := np.isnan(columns["cv"])).any():
             warn(
-                f"The model gives no CV for {listing(f'{own:g}' for own in value[undefined])}: an estimate must be "
-                "above 0, and so must the prediction. The 'log' model always predicts above 0."
+                f"The model gives no CV for {listing(f'{own:g}' for own in value[undefined])}: an estimate "
+                "must be above 0, and so must the prediction. The 'log' model always predicts above 0."
             )
         low, high = np.array([self._range(own) for own in range(len(self._squares))])[group].T
         if (outside := ~undefined & ((value < low) | (value > high))).any():
@@ -189,7 +189,7 @@ class Fit:
         return Table(points.extended(table, columns))._protecting(inputs)
 
     def plot(self) -> Any:
-        """Draw the CVs with the function, and the residuals. Returns a matplotlib Figure; needs the `plot` extra.
+        """Draw the CVs with the function, and the residuals. Needs the `plot` extra.
 
         >>> known = {"estimate": [100, 400, 900, 2500], "se": [10, 21, 29, 50]}
         >>> ss.gvf.fit(known).plot().savefig("function.png")
@@ -200,7 +200,7 @@ class Fit:
             floats(known.table["cv"]),
             self._standardized(),
         )
-        texts = [*listed(self._model.terms, "terms"), self._model.cv, known.weights or "1"]
+        texts = [*listed(self._model.terms, "terms"), self._model.cv, *listed(known.weights, "weights")]
         read = points.read_by(points.extended(known.table, {"fitted": self._fitted}), texts, "the model")
         for group in range(len(self._squares)):
             own, line = known.group == group, None
@@ -319,7 +319,7 @@ def fit(
         estimates: `Estimates`, or any source with a row for each estimate.
         model: a name in `MODELS`, or a `Model`.
         by: columns; each of their groups gets a function of its own.
-        weights: an expression for weighted least squares, such as "1/cv^4".
+        weights: an expression for weighted least squares, such as "estimate^2".
         estimate: the column of the estimates.
         se: the column of their standard errors, or an expression.
         con: the connection, where `estimates` names a table.
@@ -343,7 +343,7 @@ def compare(
 ) -> Table:
     """The `summary` of several models, by default the five standard ones. The arguments are as in `fit`.
 
-    R², AIC and BIC rank only models that have one response and the same points; a warning says when they differ.
+    R², AIC and BIC rank only models of the same response and points; a warning says when they differ.
 
     >>> known = {"estimate": [100, 400, 900, 2500], "se": [10, 21, 29, 50]}
     >>> ss.gvf.compare(known, ["inverse", "inverse_square"])["response"]

@@ -11,7 +11,7 @@ from sqlsurvey.language.arguments import Names, flag, listed
 
 @dataclass(frozen=True)
 class Model:
-    """A linear model of an estimate's error, in SQL expressions over `estimate`, `se`, `cv` and other columns.
+    """A linear model of an error, in SQL expressions over `estimate`, `se`, `cv` and other columns.
 
     Args:
         response: what is modelled.

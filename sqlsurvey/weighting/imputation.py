@@ -89,9 +89,10 @@ def impute(sample: Sample, request: Request) -> tuple[Sample, int]:
     if not len(roles.donors):
         return replace(sample, rows=rows.with_fields(flags)), 0
     if method != "previous" and (empty := roles.donors == 0).any():
+        advice = "Merge classes, or drop one of their variables." if classes else "Check the column."
         raise DataError(
-            f"There is no donor in {roles.named(empty)}: no row there has {y.name!r}{' and x' * bool(x)}, and "
-            f"{roles.recipients[empty].sum():,.0f} need it.{' Merge classes, or drop one of their variables.' * bool(classes)}"
+            f"There is no donor in {roles.named(empty)}: no row there has {y.name!r}{' and x' * bool(x)}, "
+            f"and it is missing on {roles.recipients[empty].sum():,.0f}. {advice}"
         )
 
     rows, model, obstacle = roles.rows, None, _obstacle(sample, method, number, [y, *x, *classes])
@@ -135,8 +136,11 @@ def _columns(rows: Relation, request: Request) -> tuple[Field, list[Field], str]
     y, x = rows.fields[name], [rows.field(text, "x") for text in listed(request.x, "x")]
     fewest, most = METHODS[method]
     if not fewest <= len(x) <= most:
-        wanted = {0: "takes no x; classes= names the groups that it works in", 1: "needs exactly one x"}
-        raise DesignError(f"method={method!r} {wanted.get(most, 'needs at least one x')}.")  # type: ignore[call-overload]
+        wanted: dict[float, str] = {
+            0: "takes no x; classes= names the groups that it works in",
+            1: "needs exactly one x",
+        }
+        raise DesignError(f"method={method!r} {wanted.get(most, 'needs at least one x')}.")
     if method == "previous" and y.kind not in NUMERIC and x[0].kind != y.kind:
         raise DataError(f"{y.name!r} is {y.kind}, but its previous value {x[0].name!r} is {x[0].kind}.")
     if request.distance is not None:

@@ -21,11 +21,11 @@ _TICKETS = 2.0**30  # of a class's heaviest donor; whole numbers add up alike in
 
 
 def hot_deck(sample: Sample, roles: Roles, y: Field, seed: int) -> tuple[Relation, Expr]:
-    """Each recipient's value from a donor drawn with replacement, with a chance in proportion to its weight."""
+    """Each recipient's value from a donor drawn with replacement, in proportion to its weight."""
     ranked = _ranked(sample, roles, y, seed, [(exp.column("_weight"), roles.weight)])
     tickets = sql.build(
-        "SELECT *, CAST(coalesce(ceil(_weight / max(_weight) OVER (PARTITION BY _class) * $most), 0) AS BIGINT)"
-        " AS _tickets FROM $rows",
+        "SELECT *, CAST(coalesce(ceil(_weight / max(_weight) OVER (PARTITION BY _class) * $most), 0) "
+        "AS BIGINT) AS _tickets FROM $rows",
         most=_TICKETS,
         rows=ranked.table,
     )
@@ -114,8 +114,8 @@ def _given(rows: Relation, ranked: Scratch, matches: Expr) -> tuple[Relation, Ex
     taker, value = sql.fresh("taker"), sql.fresh("given")
     stored = rows.engine.materialize(
         sql.build(
-            "SELECT _match._id AS $taker, _giving._y AS $value FROM $matches AS _match JOIN $ranked AS _giving "
-            "ON _giving._class = _match._class AND _giving._rank = _match._giver",
+            "SELECT _match._id AS $taker, _giving._y AS $value FROM $matches AS _match "
+            "JOIN $ranked AS _giving ON _giving._class = _match._class AND _giving._rank = _match._giver",
             taker=taker,
             value=value,
             matches=matches,
@@ -134,8 +134,8 @@ def _check_pairs(rows: Relation, points: Scratch) -> None:
     )
     if (count := matrix(rows.engine.fetch(query))[0, 0]) > MOST_PAIRS:
         raise DesignError(
-            f"With several x, every recipient is compared with every donor of its class. That is {count:,.0f} "
-            f"pairs here, and the limit is {MOST_PAIRS:,}. Use more classes, or one x such as a predicted value."
+            f"With several x, each recipient meets each donor of its class. That is {count:,.0f} "
+            f"pairs here, and the limit is {MOST_PAIRS:,}. Use more classes, or one x such as a prediction."
         )
 
 
@@ -152,7 +152,7 @@ def _whitening(roles: Roles, x: Sequence[Field], distance: str) -> np.ndarray:
     correlation = (scale @ covariance @ scale).round(7)
     if np.linalg.eigvalsh(correlation)[0] < 1e-6:
         raise DataError(
-            f"Mahalanobis's distance needs x that vary freely, but {listing(repr(item.name) for item in x)} are "
+            f"Mahalanobis's distance is undefined: {listing(repr(item.name) for item in x)} are "
             "collinear or constant. Drop one, or use distance='euclidean'."
         )
     return np.linalg.inv(np.linalg.cholesky(correlation)) @ scale

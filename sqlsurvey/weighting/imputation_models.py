@@ -71,7 +71,7 @@ class Roles:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """y = x′β + e in each class, where β solves Σ h·e = 0 over the donors. It is all that the variance needs."""
+    """y = x′β + e in each class, where β solves Σ h·e = 0 over the donors."""
 
     index: Expr
     donor: Expr

@@ -101,11 +101,12 @@ def test_doubtful_rows_and_predictions_are_reported():
         assert fit.predict([-1, 1e6], interval="prediction")["cv_low"] == [None, None]
     with pytest.warns(ss.SurveyWarning, match="extrapolated for 5"):
         assert fit.predict(5)["cv"][0] > 0.6
-    assert fit.predict(60, interval="prediction")["cv_low"] == [0]
+    assert fit.predict(60, interval="prediction", level=0.99)["cv_low"] == [0]
 
 
-def test_a_plot_shows_each_groups_points_and_function():
-    fit = ss.gvf.fit(KNOWN, "inverse", by="kind", weights="1/cv^4")
+@pytest.mark.parametrize("weights", [None, "1/cv^4"])
+def test_a_plot_shows_each_groups_points_and_function(weights):
+    fit = ss.gvf.fit(KNOWN, "inverse", by="kind", weights=weights)
     panels = fit.plot().axes
     assert [panel.get_title("left") for panel in panels[::2]] == ["kind = 'a'", "kind = 'b'"]
     assert np.asarray(panels[0].collections[0].get_offsets()) == pytest.approx(np.c_[Y, CV][1::2])

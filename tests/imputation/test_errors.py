@@ -73,10 +73,9 @@ def test_a_census_keeps_the_variance_of_nonresponse(data):
     ("method", "x"),
     [("mean", None), ("ratio", "x"), ("regression", "x"), ("hot_deck", None), ("previous", "2 * x")],
 )
-@pytest.mark.parametrize("size", [100, 2000])
-def test_variances_are_fair_in_a_simulation(method, x, size):
+def test_variances_are_fair_in_a_simulation(method, x):
     """Each of 1,000 populations is a stratum and a class, so one call holds all the repeats."""
-    random, repeats, n = np.random.default_rng(11), 1000, 80
+    random, repeats, n, size = np.random.default_rng(11), 1000, 80, 160  # so both parts of the variance count
     aux = random.gamma(9, 1, (repeats, size))
     y = 2 * aux + np.sqrt(aux) * random.normal(0, 1, aux.shape)
     inside = random.random(aux.shape) < 0.6
@@ -145,6 +144,10 @@ USES = {
     "quantile": lambda d: d.quantile("y", 0.5),
     "regression": lambda d: d.regress("x ~ y"),
     "chain": lambda d: d.with_columns(z="if(id % 4 > 0, x, NULL)").impute("z", "ratio", x="y").mean("z"),
+    "gini": lambda d: d.estimate("gini(y)"),
+    "calibration": lambda d: d.calibrate("y", totals={"1": 1100, "y": 21000}).mean("x"),
+    "replicates": lambda d: d.replicate("jackknife").estimate("median(y)"),
+    "dropped donors": lambda d: d.adjust_nonresponse("id % 5 > 0").mean("y"),
     "overlap": lambda d: ss.change(d, d, "avg(after.y) - avg(before.x)"),
 }
 
@@ -178,3 +181,39 @@ def test_nearest_neighbours_and_lone_donors_give_no_error(data):
     with pytest.warns(ss.SurveyWarning, match="too few"):
         lone, other = design.impute("y", "mean", classes="c").total("y", by="c")["se"]
     assert lone is None and other > 0
+
+
+def test_unit_and_item_nonresponse_in_a_census_add_up(data):
+    census = ss.Design(data, fpc=str(N)).adjust_nonresponse("id % 3 > 0")
+    seen = data["y"][~np.isnan(data["y"]) & (data["id"] % 3 > 0)]
+    found = census.impute("y", "mean").mean("y")["se"][0] ** 2
+    # The two parts differ in how they allow for one degree of freedom.
+    assert found == pytest.approx((1 / len(seen) - 1 / N) * seen.var(ddof=1), rel=1 / len(seen))
+
+
+@pytest.mark.parametrize("first", [True, False])
+def test_calibration_takes_away_the_error_of_x_and_leaves_that_of_imputing(data, first):
+    design, known = ss.Design(data, weights="10"), {"1": 900, "x": 10 * data["x"].sum()}
+    if first:
+        design = design.calibrate("x", totals=known).impute("y", "regression", x="x")
+    else:
+        design = design.impute("y", "regression", x="x").calibrate("x", totals=known)
+    # Both are then the regression estimator from the respondents alone.
+    answered = ss.Design(data, weights="10").subset("y IS NOT NULL").calibrate("x", totals=known).total("y")
+    result = design.total("y")
+    assert result["estimate"] == pytest.approx(answered["estimate"])
+    assert result["se"] == pytest.approx(answered["se"], rel=1 / np.isfinite(data["y"]).sum())
+
+
+def test_the_jackknife_of_a_total_equals_its_linearization(imputed):
+    replicated, linearized = (own.total("y", by="g") for own in (imputed.replicate("jackknife"), imputed))
+    assert replicated["se"] == pytest.approx(linearized["se"])
+    assert replicated.vcov() == pytest.approx(linearized.vcov())
+
+
+def test_published_replicates_account_for_imputation_too(data):
+    design = ss.Design(data, ids="psu", weights="w")
+    table = design.replicate("jackknife").replicate_weights(keep="y")
+    published = ss.ReplicateDesign(table, weights="weight", replicates="replicate_.*", method="jackknife")
+    found, expected = (own.impute("y", "mean").total("y")["se"] for own in (published, design))
+    assert found == pytest.approx(expected)

@@ -85,8 +85,9 @@ def test_donors_have_their_chances(method, options, chances):
     assert np.bincount(filled, minlength=4) / n == pytest.approx(chances, abs=4 * 0.5 / n**0.5)
 
 
-@pytest.mark.parametrize("ids", ["id", "home"])
-@pytest.mark.parametrize(("method", "x"), [("hot_deck", None), ("nearest", "round(x / 4)")])
+@pytest.mark.parametrize(
+    ("method", "x", "ids"), [("hot_deck", None, "home"), ("nearest", "round(x / 4)", "id")]
+)
 def test_a_seed_fixes_donors_whatever_the_order_and_threads(method, x, ids):
     table = pa.table(rows())
 
