@@ -3,16 +3,19 @@
 from sqlsurvey.files.paths import looks_like_path
 from sqlsurvey.files.source import FileSource, read, source_files
 from sqlsurvey.files.staging import Staged, stage
+from sqlsurvey.files.targets import check_target, table_extension
 from sqlsurvey.files.writing import replacing, write, write_text
 
 __all__ = [
     "FileSource",
     "Staged",
+    "check_target",
     "looks_like_path",
     "read",
     "replacing",
     "source_files",
     "stage",
+    "table_extension",
     "write",
     "write_text",
 ]

@@ -33,6 +33,10 @@ def extension(path: str) -> str:
     return os.path.splitext(stem)[1] + last if last == ".gz" else last
 
 
+def has_data_extension(path: str) -> bool:
+    return extension(path) in _FORMATS
+
+
 def looks_like_path(text: str) -> bool:
     """Whether a string names files, as opposed to a table or a query.
 
@@ -58,7 +62,7 @@ def root(path: str) -> str:
     return path
 
 
-def _is_data(path: str, below: str) -> bool:
+def is_data(path: str, below: str) -> bool:
     """Leave out the markers, checksums and lock files that other programs put beside the data."""
     parts = os.path.relpath(path, below).split(os.sep)
     return not any(part.startswith((".", "_", "~$")) and "=" not in part for part in parts)
@@ -76,7 +80,7 @@ def matches(path: str) -> list[str]:
             continue
         for folder, _, names in os.walk(match, followlinks=True):
             found.update(os.path.join(folder, name) for name in names if extension(name) in _FORMATS)
-    return sorted(file for file in found if _is_data(file, base))
+    return sorted(file for file in found if is_data(file, base))
 
 
 def expand(path: str) -> list[str]:

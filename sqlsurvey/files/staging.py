@@ -27,6 +27,18 @@ class Staged:
     _watched: str | None = None
     _stamps: _Stamps = field(default_factory=dict, repr=False)
     _warnings: list[str] = field(default_factory=list, repr=False)
+    source: FileSource | None = None
+    form: str = "Parquet"
+
+    @property
+    def originals(self) -> list[str]:
+        """The user's own files that were read."""
+        return list(self._stamps)
+
+    def outdated(self) -> bool:
+        """Whether they have changed since. A converted copy goes on serving all the same."""
+        assert self.source is not None
+        return _stamps([*paths.matches(self.source.path), *self._stamps]) != self._stamps
 
     @property
     def patterns(self) -> list[str]:
@@ -56,7 +68,7 @@ def stage(source: FileSource) -> Staged:
     if form == "Parquet" and not source.options:
         found = paths.partitions(source.path, files)
         types = dict.fromkeys(paths.integer_partitions(found), "BIGINT")
-        return Staged(files, bool(found[0]), types, source.path, _stamps(files))
+        return Staged(files, bool(found[0]), types, source.path, _stamps(files), source=source)
     inputs = files + _companions(source, form, files)
     stamps = _stamps(inputs)
     key = json.dumps([source.path, source.options, stamps], sort_keys=True)
@@ -66,6 +78,7 @@ def stage(source: FileSource) -> Staged:
             staged = _convert(source, form, files)
             if _stamps(inputs) != stamps:
                 raise DataError(f"{source.path} changed while it was being read. Try again.")
+            staged.source, staged.form, staged._stamps = source, form, stamps
             _copies[key] = staged
             if sum(size for size, _, _ in stamps.values()) >= _WORTH_KEEPING:
                 _recent.append(staged)

@@ -15,13 +15,13 @@ from decimal import Decimal
 from typing import IO, TYPE_CHECKING, Any
 
 from sqlsurvey.errors import DataError, listing, one_of
-from sqlsurvey.files import paths, spelling
+from sqlsurvey.files import spelling
+from sqlsurvey.files.targets import check_target, table_extension
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
 _BATCH_ROWS = 65_536
-_EXTENSIONS = (".csv", ".tsv", ".csv.gz", ".tsv.gz", ".json", ".parquet", ".xlsx", ".html")
 # Text that a reader would take for something else unless it is in quotes.
 _NOT_PLAINLY_TEXT = r"(?i)^(?:[^\pL']|(?:na|n/a|nan|null|true|false|inf|infinity)$)|\s$"
 _PAGE_START = """<!DOCTYPE html>
@@ -43,12 +43,8 @@ th, td { border-bottom: 1px solid #ccc; padding: 4px 10px; text-align: left }
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[str]:
     """Yield a temporary name, and rename that file to `path` if the block ends well."""
-    target = os.path.realpath(os.path.expanduser(path))
+    target = check_target(path)
     folder, name = os.path.split(target)
-    if not os.path.isdir(folder):
-        raise DataError(f"{path} cannot be written: the folder {folder} does not exist.")
-    if os.path.exists(target) and not os.path.isfile(target):
-        raise DataError(f"{path} cannot be written: it is a folder or a device. Name a file.")
     # Hidden, so that no glob picks up what a kill leaves behind.
     temporary = os.path.join(folder, f".{name[:40]}.{secrets.token_hex(6)}.tmp")
     try:
@@ -71,12 +67,8 @@ def write(
 ) -> None:
     """Write a table in the format that the extension names, unless that would replace a file in `protect`."""
     target = os.path.expanduser(path)
-    extension = paths.extension(target)
-    if extension not in _EXTENSIONS:
-        raise DataError(f"The name {target} does not say how to write it. End it in {listing(_EXTENSIONS)}.")
-    for original in protect:
-        if os.path.exists(target) and os.path.exists(original) and os.path.samefile(target, original):
-            raise DataError(f"{target} is an input, and an input is never overwritten. Choose another name.")
+    extension = table_extension(target)
+    check_target(target, protect)
     with replacing(target) as temporary:
         if extension == ".parquet":
             _write_parquet(batches, temporary)

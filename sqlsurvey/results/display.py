@@ -34,10 +34,10 @@ def plain_view(shown: pa.Table, row_count: int) -> View:
     return View(columns, numeric, notes)
 
 
-def estimates_view(table: pa.Table, labels: list[str], level: float) -> View:
+def estimates_view(table: pa.Table, labels: list[str], level: float, most: int = MOST_ROWS) -> View:
     """Digits follow the standard error, and estimates that need caution are marked."""
-    view = plain_view(table.slice(0, MOST_ROWS), table.num_rows)
-    rows = table.slice(0, MOST_ROWS).to_pylist()
+    view = plain_view(table.slice(0, most), table.num_rows)
+    rows = table.slice(0, most).to_pylist()
     decimals = [_decimals(row["estimate"], row["se"]) for row in rows]
     if "term" not in labels:
         # One statistic has one unit of measurement, so its decimal points can line up.
@@ -90,10 +90,10 @@ def cell(value: Any) -> str:
     return str(value)
 
 
-def as_text(view: View) -> str:
+def as_text(view: View, widest: int | None = _WIDEST) -> str:
     lines: list[list[str]] = []
     for name, cells in view.columns.items():
-        texts = [_one_line(text) for text in (name, *cells)]
+        texts = [_one_line(text, widest) for text in (name, *cells)]
         width = max(map(cell_len, texts))
         padded = [
             " " * (width - cell_len(text)) + text
@@ -122,7 +122,7 @@ def as_html(view: View) -> str:
     )
 
 
-def _one_line(text: str) -> str:
+def _one_line(text: str, widest: int | None) -> str:
     """Control characters in the data must not steer the terminal."""
     text = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
-    return text if len(text) <= _WIDEST else text[: _WIDEST - 1] + "…"
+    return text if widest is None or len(text) <= widest else text[: widest - 1] + "…"

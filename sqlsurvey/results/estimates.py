@@ -149,6 +149,9 @@ class Estimates(Computed):
             matrix[np.ix_(known, known)] = found
         return matrix
 
+    def _whole_view(self) -> display.View:
+        return display.estimates_view(self._table, self._labels, self._numbers.level, len(self))
+
     def _view(self) -> display.View:
         return display.estimates_view(self._table, self._labels, self._numbers.level)
 

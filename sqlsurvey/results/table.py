@@ -53,6 +53,10 @@ class Table:
         """All rows, each as a dictionary."""
         return self.to_arrow().to_pylist()
 
+    def to_text(self) -> str:
+        """All rows, laid out as `print` lays out the first ones."""
+        return display.as_text(self._whole_view(), widest=None)
+
     def head(self, n: int = 10) -> "Table":
         """The first rows."""
         return Table(self._table.slice(0, n))
@@ -89,6 +93,10 @@ class Table:
 
     def _view(self) -> display.View:
         return display.plain_view(self._table.slice(0, display.MOST_ROWS), self._table.num_rows)
+
+    def _whole_view(self) -> display.View:
+        table = self.to_arrow()
+        return display.plain_view(table, table.num_rows)
 
     def _protecting(self, paths: tuple[str, ...]) -> Any:
         self._protected = paths
