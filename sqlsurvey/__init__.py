@@ -3,7 +3,6 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from sqlsurvey.engines.settings import configure
 from sqlsurvey.errors import (
     CalibrationError,
     DataError,
@@ -12,17 +11,19 @@ from sqlsurvey.errors import (
     SurveyError,
     SurveyWarning,
 )
-from sqlsurvey.facade.comparing import change
-from sqlsurvey.facade.design import Design
-from sqlsurvey.facade.replicating import ReplicateDesign
-from sqlsurvey.facade.weighting import population_totals
-from sqlsurvey.files import read
-from sqlsurvey.results.estimates import Estimates
-from sqlsurvey.results.table import Table
-from sqlsurvey.sampling.drawing import draw
 
 if TYPE_CHECKING:
     from sqlsurvey import datasets, gvf, planning, plans, simulate
+    from sqlsurvey.engines.settings import configure
+    from sqlsurvey.facade.comparing import change
+    from sqlsurvey.facade.design import Design
+    from sqlsurvey.facade.loading import load
+    from sqlsurvey.facade.replicating import ReplicateDesign
+    from sqlsurvey.facade.weighting import population_totals
+    from sqlsurvey.files import read
+    from sqlsurvey.results.estimates import Estimates
+    from sqlsurvey.results.table import Table
+    from sqlsurvey.sampling.drawing import draw
 
 __version__ = "0.1.0"
 
@@ -42,6 +43,7 @@ __all__ = [
     "datasets",
     "draw",
     "gvf",
+    "load",
     "planning",
     "plans",
     "population_totals",
@@ -49,13 +51,27 @@ __all__ = [
     "simulate",
 ]
 
-# Loaded on first use, to keep `import sqlsurvey` quick.
+# Loaded on first use, to keep `import sqlsurvey` and the command line's help quick.
 _LAZY_MODULES = ("datasets", "gvf", "planning", "plans", "simulate")
+_HOMES = {
+    "Design": "facade.design",
+    "Estimates": "results.estimates",
+    "ReplicateDesign": "facade.replicating",
+    "Table": "results.table",
+    "change": "facade.comparing",
+    "configure": "engines.settings",
+    "draw": "sampling.drawing",
+    "load": "facade.loading",
+    "population_totals": "facade.weighting",
+    "read": "files",
+}
 
 
 def __getattr__(name: str) -> Any:
     if name in _LAZY_MODULES:
         return importlib.import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

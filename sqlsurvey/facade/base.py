@@ -4,7 +4,7 @@ import contextlib
 import copy
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self, TypeVar
 
 from sqlsurvey import files
@@ -33,6 +33,7 @@ class Step:
     )  # opened sources that the design still reads
     solved: Any = None  # what was computed, so that loading needs no frame and no new solve
     notes: tuple[str, ...] = ()  # lines for the design's summary
+    inputs: tuple[str, ...] = ()  # the user's files that its arguments named
 
 
 class DesignBase:
@@ -42,8 +43,8 @@ class DesignBase:
 
     def _begin(self, sample: Sample, step: Step) -> None:
         sample.rows.check_files()
-        self._sample, self._steps = sample.sealed(), (step,)
-        self._inputs = input_files(step.arguments)
+        step = replace(step, inputs=input_files(step.arguments))
+        self._sample, self._steps, self._inputs = sample.sealed(), (step,), step.inputs
 
     def _current(self) -> Sample:
         """The sample, once it is certain that its source has not changed. Every operation starts here."""
@@ -54,8 +55,9 @@ class DesignBase:
     def _after(self, sample: Sample, step: Step) -> Self:
         """The design that a step makes of this one."""
         design, sample = copy.copy(self), after_step(self._sample, sample, step.name, columns_read())
+        step = replace(step, inputs=input_files(step.arguments))
         design._sample, design._steps = sample.sealed(), (*self._steps, step)
-        design._inputs = (*self._inputs, *input_files(step.arguments))
+        design._inputs = (*self._inputs, *step.inputs)
         return design
 
     def _open(self, source: Any, role: str) -> Relation:

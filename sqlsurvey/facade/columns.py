@@ -62,6 +62,8 @@ class ColumnMethods(DesignBase):
         [False, True, True]
         """
         other = self._open(source, "the joined table")
+        if other.volatile:
+            other = other.stored()  # the design keeps the table as it is now, and saving must see the same
         step = Step("join", {"source": source, "on": on}, {"source": other})
         return self._after(extending.join(self._current(), other, on), step)
 

@@ -8,6 +8,7 @@ from sqlsurvey.facade.estimating import EstimatorMethods
 from sqlsurvey.facade.imputing import ImputationMethods
 from sqlsurvey.facade.phases import PhaseMethods
 from sqlsurvey.facade.replicating import ReplicationMethods
+from sqlsurvey.facade.saving import SavingMethods
 from sqlsurvey.facade.weighting import WeightingMethods
 from sqlsurvey.language.arguments import Names
 from sqlsurvey.results.table import Table
@@ -16,7 +17,15 @@ from sqlsurvey.structure import collapsing
 from sqlsurvey.structure.describing import describe_sample
 
 
-class Design(ColumnMethods, PhaseMethods, ImputationMethods, ReplicationMethods, WeightingMethods, EstimatorMethods):
+class Design(
+    ColumnMethods,
+    PhaseMethods,
+    ImputationMethods,
+    ReplicationMethods,
+    WeightingMethods,
+    EstimatorMethods,
+    SavingMethods,
+):
     """A sample, and how it was drawn. Every step returns a new design, and the rows stay in the engine.
 
     Wherever a column is asked for, a row-level SQL expression serves too.
