@@ -39,7 +39,7 @@ _read: ContextVar[frozenset[Field]] = ContextVar("read", default=frozenset())
 
 
 def columns_read() -> frozenset[Field]:
-    """The columns behind all that was compiled since `forget_reads`. No use of an imputed one escapes this."""
+    """The columns behind all that was compiled since `forget_reads`. So no imputed one is missed."""
     return _read.get()
 
 
