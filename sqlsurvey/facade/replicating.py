@@ -26,12 +26,12 @@ class ReplicateLookups(DesignBase):
         {'id': 1, 'weight': 5.0, 'replicate_1': 0.0, 'replicate_2': 10.0}
         """
         sample = self._current()
-        rows, weights = self._replicates().columns(sample.rows.filtered(sample.subset))
+        rows, weights = self._replicates().columns(sample.rows)
         columns = {"weight": sample.weight, **{f"replicate_{at}": w for at, w in enumerate(weights, 1)}}
         kept = listed(keep, "keep")
         if "weight" in kept and self._steps[0].arguments["weights"] == "weight" and not sample.adjustments:
             kept.remove("weight")  # it is there already
-        return self._per_row(rows, kept, columns)
+        return self._per_row(rows.filtered(sample.subset), kept, columns)
 
     @property
     def replicate_scales(self) -> list[float]:

@@ -81,6 +81,7 @@ class Generated(ReplicateWeights):
 
     def _unit_totals(self, rows: Relation, group: Expr, values: Sequence[Expr]) -> tuple[Expr, list[Expr]]:
         sums: list[Expr] = list(sql.fresh_list("sum", len(values)))
+        rows = rows.filtered(sql.build("$group IS NOT NULL", group=group))
         template = "SELECT $unit, $group, coalesce(sum($w * $x), 0) AS $sum FROM $rows GROUP BY $unit, $group"
         query = sql.build(
             template, unit=self.units.of_row, group=group, w=self.weight, x=values, sum=sums, rows=rows.source

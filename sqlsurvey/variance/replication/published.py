@@ -147,7 +147,7 @@ class Published(ReplicateWeights):
         # A value that is 1 or NULL is grouped by, which saves a product and a sum for each replicate.
         flags = [at for at, value in enumerate(values) if _is_flag(value)]
         amounts = [at for at in range(len(values)) if at not in flags]
-        rows, named = rows.define("value", values)
+        rows, named = rows.filtered(sql.build("$group IS NOT NULL", group=group)).define("value", values)
         rows, weights = rows.define("weight", self._weights)
         gap = sql.build("max(CASE WHEN $gap THEN 1 ELSE 0 END)", gap=self._gap(weights))
         totals, step = np.zeros((self.count, groups, len(values))), max(1, _MOST_SUMS // self.count)

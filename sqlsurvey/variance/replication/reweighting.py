@@ -1,13 +1,215 @@
-"""Redo a sample's adjustments in every replicate."""
+"""Redo a sample's calibrations, trimmings and nonresponse adjustments in every replicate.
+
+Only each replicate's multipliers λ are kept. Replicates are solved together, as the blocks of one problem:
+in numpy where the rows fall into few pools, and otherwise by passes over the rows inside the engine.
+"""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from sqlsurvey.errors import DesignError
-from sqlsurvey.structure.sample import Sample
+from sqlsurvey.language import sql
+from sqlsurvey.language.sql import Expr
+from sqlsurvey.sources.arrays import matrix
+from sqlsurvey.sources.relation import Relation
+from sqlsurvey.structure.products import Entry, crossproduct
+from sqlsurvey.structure.sample import Adjustment, Sample
+from sqlsurvey.variance.replication import pooling
+from sqlsurvey.variance.replication.copies import CopiedSystem, Copies, Model, Solve, fitted
+from sqlsurvey.variance.replication.pooling import Pools
+from sqlsurvey.variance.replication.refitting import Refitter
+from sqlsurvey.variance.replication.weights import ReplicateWeights
+from sqlsurvey.weighting.binding import only
+from sqlsurvey.weighting.calibrating import Calibration, Effort
+from sqlsurvey.weighting.distances import Distance
+from sqlsurvey.weighting.nonresponse import Nonresponse
+
+_FIRST = [Entry(sql.literal(0))]
 
 
 def in_step(sample: Sample) -> Sample:
     """The sample, with replicates that have been through all of its adjustments."""
-    if sample.replicates is None:
+    replicates = sample.replicates
+    if replicates is None:
         return sample
-    if sample.adjustments:
-        raise DesignError("The adjustments of this design cannot be redone in replicates.")
-    return sample
+    done = replicates.depth if isinstance(replicates, Reweighted) else 0
+    for number, step in enumerate(sample.adjustments, 1):
+        if number > done:
+            replicates = Reweighted(sample, step, replicates)
+        if number >= done and isinstance(step.detail, Calibration):
+            for distance in step.detail.trims[len(replicates.solves) - 1 :]:
+                replicates = replicates.trimmed(sample.rows, distance)
+    return replace(sample, replicates=replicates)
+
+
+class Reweighted(ReplicateWeights):
+    """Other replicate weights after one more adjustment: its own solve, then one for each trimming."""
+
+    def __init__(self, sample: Sample, step: Adjustment, before: ReplicateWeights) -> None:
+        super().__init__(before.rule)
+        detail, rows = step.detail, sample.rows
+        if isinstance(detail, Calibration) and detail.assumed:
+            raise DesignError(
+                "assume_calibrated() does not say how the weights were calibrated, so that cannot be redone "
+                "in replicates. Build the design on the base weights and call calibrate(), or linearize."
+            )
+        self.check_room(step.size)
+        earlier = before if isinstance(before, Reweighted) else None
+        self.depth: int = earlier.depth + 1 if earlier else 1
+        self._base: ReplicateWeights = earlier._base if earlier else before
+        self._before, self._design_weight, self._start = before, sample.design_weight, step.before
+        self._model = Model(step.entries, step.size, detail.binding.sigma2, step.cluster)
+        self._response = response = detail if isinstance(detail, Nonresponse) else None
+        keys = [*self._model.keys, *([response.responded, response.untouched] if response else [])]
+        # Rows that agree in these have had the same factors from all adjustments so far.
+        self._keys: list[Expr] = [*(earlier._keys if earlier else [self._design_weight]), *keys]
+        self._pools = pooling.find_pools(rows, self._model, keys, step.before, before)
+
+        absolute = [replace(entry, value=sql.build("abs($x)", x=entry.value)) for entry in step.entries]
+        sizes = crossproduct(rows, _FIRST, absolute, (1, step.size), sql.build("abs($w)", w=step.before))
+        effort = Effort(1e-8, 100) if response else detail.request.effort
+        self._refitter = Refitter(detail.layout, sizes.toarray()[0], effort, response is not None)
+        self.solves: tuple[Solve, ...] = ()
+        if response:
+            self.solves = (self._solve_response(rows, response),)
+        else:
+            totals = np.tile(detail.totals[: step.size], (self.count, 1))
+            self.solves = (self._solve(rows, self._pools, detail.request.distance, totals),)
+
+    @property
+    def degrees_of_freedom(self) -> int | None:
+        return self._before.degrees_of_freedom
+
+    def trimmed(self, rows: Relation, distance: Distance) -> "Reweighted":
+        pools, ends = self._trimming_pools(rows)
+        trimmed = copy.copy(self)
+        trimmed.solves = (*self.solves, self._solve(rows, pools, distance, self.solves[-1].reached, ends))
+        trimmed._pools = None  # g now depends on each row's own weight
+        return trimmed
+
+    def _solve(
+        self,
+        rows: Relation,
+        pools: Pools | None,
+        distance: Distance,
+        totals: np.ndarray,
+        ends: np.ndarray | None = None,
+    ) -> Solve:
+        if pools is not None:
+            systems = pools.systems(pools.masses(rows, self._before), distance, self.solves, ends)
+            return self._refitter.solve(systems, distance, totals)
+        copies, levels = self._solved(rows, wide=False)
+        system = CopiedSystem(copies, self._model, distance, levels, self.rule.row_count)
+        return self._refitter.solve([(system, slice(None))], distance, totals)
+
+    def _solve_response(self, rows: Relation, response: Nonresponse) -> Solve:
+        """The logistic model fits all rows to the respondents' totals; classes do the reverse."""
+        pools, distance = self._pools, Distance("response", 0, 1) if response.logistic else Distance()
+        side = int(not response.logistic)
+        if pools is not None:
+            everyone = pools.masses(rows, self._before)
+            masses = [everyone, everyone * pools.key(response.responded)]
+            totals = [mass @ pools.x for mass in masses]
+            self._refitter.check_respondents(*totals)
+            return self._refitter.solve(
+                pools.systems(masses[side], distance, (), None), distance, totals[1 - side]
+            )
+        copies = self._unadjusted(rows, wide=False)
+        weights = [copies.weights[0], sql.product_of([copies.weights[0], response.responded])]
+        totals = [copies.totals(self._model, weight).reshape(self.count, -1) for weight in weights]
+        self._refitter.check_respondents(*totals)
+        copies = replace(copies, weights=[weights[side]])
+        system = CopiedSystem(copies, self._model, distance, None, self.rule.row_count)
+        return self._refitter.solve([(system, slice(None))], distance, totals[1 - side])
+
+    def _trimming_pools(self, rows: Relation) -> tuple[Pools | None, np.ndarray | None]:
+        """Pools that a trimming treats alike, with the ends of their weights: 2 × replicates × pools."""
+        cluster, d = self._model.cluster, self._design_weight
+        pools = pooling.find_pools(rows, self._model, cluster or self._keys, self._start, self._before)
+        chain = (self._base, self._before) if cluster and self.depth > 1 else ()
+        if pools is None or not all(pooling.in_proportion(rows, cluster or (), d, item) for item in chain):
+            return None, None
+        before, base = pools.masses(rows, self._before), pools.masses(rows, self._base)
+        earlier = np.divide(before, base, out=np.zeros(base.shape), where=base != 0)
+        if (earlier < 0).any():
+            return None, None
+        bound, pool = pools.bind(rows)
+        facts = [sql.build(end, d=d) for end in ("min(nullif($d, 0))", "max($d)")]
+        return pools, np.nan_to_num(matrix(bound.aggregate([pool], facts), 1)).T[:, None] * earlier
+
+    def _totals(self, rows: Relation, group: Expr, groups: int, values: Sequence[Expr]) -> np.ndarray:
+        if (
+            self._pools
+            and (found := self._pooled_totals(self._pools, rows, group, groups, values)) is not None
+        ):
+            return found
+        rows, number, weight = self.expand(rows)
+        template = "($number * $groups + $group) * $width"
+        index = sql.build(template, number=number, groups=groups, group=group, width=len(values))
+        entries = [Entry(index, value, at) for at, value in enumerate(values)]
+        totals = crossproduct(rows, entries, _FIRST, (self.count * groups * len(values), 1), weight)
+        return totals.toarray().reshape(self.count, groups, len(values))
+
+    def _pooled_totals(
+        self, pools: Pools, rows: Relation, group: Expr, groups: int, values: Sequence[Expr]
+    ) -> np.ndarray | None:
+        """The totals from before the adjustment, by group and pool, times each pool's g."""
+        rows, pool = pools.bind(rows)
+        inside = rows.filtered(sql.build("$group IS NOT NULL", group=group))
+        pairs = pooling.occurring(inside, [group, pool], pooling.MOST_POOLED // (self.count * len(values)))
+        if pairs is None or not pairs.num_rows:
+            return None
+        g = pools.values(self.solves)
+        if (response := self._response) is not None:
+            inverse = 1 / g if response.logistic else g
+            g = np.where(pools.key(response.responded) == 1, inverse, pools.key(response.untouched))
+        rows, pair = pooling.numbered(rows, [group, pool], pairs)
+        owners, places = (column.to_numpy() for column in pairs.columns)
+        parts = self._before.totals(rows, pair, pairs.num_rows, values) * g[:, places, None]
+        totals, starts = (
+            np.zeros((self.count, groups, len(values))),
+            np.flatnonzero(np.diff(owners, prepend=-1)),
+        )
+        totals[:, owners[starts]] = np.add.reduceat(parts, starts, axis=1)
+        return totals
+
+    def _expand(self, rows: Relation) -> tuple[Relation, Expr, Expr]:
+        copies = self._adjusted(rows, wide=False)
+        assert copies.number is not None
+        return copies.rows, copies.number, copies.weights[0]
+
+    def _columns(self, rows: Relation) -> tuple[Relation, list[Expr]]:
+        copies = self._adjusted(rows, wide=True)
+        return copies.rows, list(copies.weights)
+
+    def _unadjusted(self, rows: Relation, wide: bool) -> Copies:
+        if isinstance(self._before, Reweighted):
+            return self._before._adjusted(rows, wide)
+        if wide:
+            (rows, weights), number = self._before.columns(rows), None
+        else:
+            rows, number, *weights = self._before.expand(rows)
+        factors = [sql.build("$w / nullif($d, 0)", w=w, d=self._design_weight) for w in weights]
+        return Copies(rows, self.count, number, weights, factors)
+
+    def _solved(self, rows: Relation, wide: bool) -> tuple[Copies, list[Expr] | None]:
+        """The weights before this adjustment, and their F after the solves so far."""
+        copies, levels = self._unadjusted(rows, wide), None
+        for solve in self.solves:
+            found = fitted(copies, self._model, solve.distance, solve.multipliers, levels)
+            copies, levels = replace(copies, rows=found.rows), found.g
+        return copies, levels
+
+    def _adjusted(self, rows: Relation, wide: bool) -> Copies:
+        copies, factors = self._solved(rows, wide)
+        assert factors is not None
+        if (response := self._response) is not None:
+            responded = sql.build("$r = 1", r=response.responded)
+            template = "1 / $g" if response.logistic else "$g"
+            factors = [only(responded, sql.build(template, g=g), response.untouched) for g in factors]
+        products = [sql.product_of(pair) for pair in zip(copies.weights, factors, strict=True)]
+        rows, weights = copies.rows.define("weight", products)
+        return replace(copies, rows=rows, weights=weights)

@@ -132,7 +132,7 @@ class Strata:
         rows, keys = self._sample.rows, self.stage.unit_keys
         if keys is not None:
             return rows, list(keys), list(keys)
-        if rows.volatile or not rows.engine.keeps_order(sql.build("SELECT * FROM $base", base=rows.base)):
+        if rows.volatile or not rows.engine.keeps_row_ids(sql.build("SELECT * FROM $base", base=rows.base)):
             rows = rows.stored()
         rows, row = rows.numbered()
         # Rows that agree in every column can take each other's place.

@@ -46,7 +46,6 @@ class ReplicateWeights(ABC):
     def totals(self, rows: Relation, group: Expr, groups: int, values: Sequence[Expr]) -> np.ndarray:
         self.check_room(groups * len(values))
         rows, [group] = rows.define("group", [group])
-        rows = rows.filtered(sql.build("$group IS NOT NULL", group=group))
         distinct = sql.distinct(values)
         totals = self._totals(rows, group, groups, distinct)
         if len(distinct) == len(values):
@@ -99,7 +98,7 @@ class ReplicateWeights(ABC):
 
     @abstractmethod
     def _totals(self, rows: Relation, group: Expr, groups: int, values: Sequence[Expr]) -> np.ndarray:
-        """As `totals`, where `group` is a column that is never NULL."""
+        """As `totals`, where `group` is a column and no value is repeated."""
 
     @abstractmethod
     def _expand(self, rows: Relation) -> tuple[Relation, Expr, Expr]: ...
