@@ -8,6 +8,7 @@ from sqlsurvey.errors import DesignError
 from sqlsurvey.facade.base import DesignBase, Step
 from sqlsurvey.facade.columns import ColumnMethods
 from sqlsurvey.facade.estimating import EstimatorMethods
+from sqlsurvey.facade.imputing import ImputationMethods
 from sqlsurvey.facade.weighting import WeightingMethods
 from sqlsurvey.language.arguments import Names, listed
 from sqlsurvey.results.table import Table
@@ -88,7 +89,7 @@ class ReplicationMethods(ReplicateLookups):
         return self._after(sample, Step("replicate", arguments, notes=(note,)))
 
 
-class ReplicateDesign(ColumnMethods, ReplicateLookups, WeightingMethods, EstimatorMethods):
+class ReplicateDesign(ColumnMethods, ReplicateLookups, ImputationMethods, WeightingMethods, EstimatorMethods):
     """A sample that comes with replicate weights, as public microdata do.
 
     The variance is Σ scale·rscales[r]·(θ_r − θ)². The replicate columns are checked when first read.

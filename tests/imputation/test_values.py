@@ -159,3 +159,11 @@ def test_too_many_pairs_are_refused(monkeypatch):
     monkeypatch.setattr(imputation_donors, "MOST_PAIRS", 100)
     with pytest.raises(ss.DesignError, match="more classes"):
         ss.Design(rows(), weights="w").impute("y", "nearest", x=["x", "z"])
+
+
+def test_a_saved_design_has_the_same_donors_and_errors(tmp_path):
+    design = ss.Design(rows(), ids="home", weights="w").impute("y", "hot_deck", classes="c")
+    design.save(tmp_path / "design.survey")
+    loaded = ss.load(tmp_path / "design.survey")
+    assert loaded.data["y"] == design.data["y"]
+    assert loaded.mean("y")["se"] == pytest.approx(design.mean("y")["se"])
