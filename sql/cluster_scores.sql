@@ -2,8 +2,8 @@
 SELECT *
 FROM $clusters
 JOIN (
-  SELECT $owner, sum($x * $multiplier) AS $score
+  SELECT $owner AS _scored, sum($x * $multiplier) AS $score
   FROM $elements
   JOIN $multipliers ON $index = $constraint
   GROUP BY $owner
-) AS _scores ON $owner = $number
+) AS _scores ON _scored = $number

@@ -138,7 +138,7 @@ class WeightingMethods(DesignBase):
         sigma2: str | None = None,
         partition: Names = None,
     ) -> Self:
-        """Take the design's weights as calibrated elsewhere, from `base_weights`. Only standard errors change.
+        """Take the weights as calibrated elsewhere, from `base_weights`. Only standard errors change.
 
         >>> rows = {"sex": ["f", "f", "m", "m"], "d": [10] * 4, "w": [15, 15, 5, 5]}
         >>> ss.Design(rows, weights="w").assume_calibrated("sex", base_weights="d").g_range

@@ -51,6 +51,7 @@ class Inverse:
         diagonal = matrix.diagonal()
         used = diagonal > 0 if among is None else (diagonal > 0) & among
         self.scale = np.where(used, 1 / np.sqrt(np.where(used, diagonal, 1)), 0)
+        self.blocks = blocks
         self.basis = np.zeros(len(diagonal), dtype=bool)
         self.definite = not (diagonal < 0).any()
         self._parts = []
@@ -79,7 +80,7 @@ class Inverse:
         return solution.reshape(np.shape(right))
 
     def ties(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Some columns, and a matrix N with x′N = 0 on every unit: the ways that those columns are redundant."""
+        """Some columns, and a matrix N with x′N = 0 on every unit: the ways in which they are redundant."""
         for part in self._parts:
             if count := len(part.redundant):
                 columns = np.concatenate([part.basis, part.redundant])
@@ -91,7 +92,12 @@ class Reconciler:
 
     def __init__(self, inverse: Inverse, sizes: np.ndarray) -> None:
         self._sizes, self._used = sizes, inverse.scale > 0
-        self._ties = [(at, np.linalg.qr(ties * sizes[at, None])[0]) for at, ties in inverse.ties()]
+        self._ties = []
+        for at, ties in inverse.ties():
+            # Rounding must not carry one block's misses, which may be huge, into another.
+            blocks = inverse.blocks[at]
+            own = blocks[:, None] == blocks[-ties.shape[1] :]
+            self._ties.append((at, np.linalg.qr(ties * sizes[at, None])[0] * own))
 
     def __call__(self, misses: np.ndarray) -> np.ndarray:
         reachable = misses * self._used

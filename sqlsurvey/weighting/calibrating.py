@@ -144,9 +144,10 @@ def calibrate(
         if unsampled:
             warn(f"force=True: some totals are missed. {explaining.without_sample(unsampled)}")
     g_range = problem.system.extremes(found.multipliers)
-    if g_range[0] < 0 and saved is None and not request.distance.bounded:
+    if g_range[0] < 0 and saved is None and math.isinf(request.distance.low):
         warn(
-            f"Some weights changed sign: g goes down to {g_range[0]:.3g}. To prevent that, give bounds=, or distance='raking'."
+            f"Some weights changed sign: g goes down to {g_range[0]:.3g}. "
+            "To prevent that, give bounds=, or distance='raking'."
         )
     tally = problem.tally
     detail = Calibration(
@@ -222,8 +223,10 @@ def bounds_hint(sample: Sample, request: Request, given: Totals, origin: str) ->
     totals, _ = _targets(problem, given, origin, False)
     if not isinstance(problem.system, PooledSystem):
         raise CalibrationError(
-            f"bounds_hint solves a linear program in Python, and its limit is {MOST_HINT_POOLS:,} clusters or distinct "
-            "combinations of the model's variables (fewer for a long model). Round the numeric variables inside "
+            f"bounds_hint solves a linear program in Python, and its limit is {MOST_HINT_POOLS:,} "
+            "clusters or distinct "
+            "combinations of the model's variables (fewer for a long model). "
+            "Round the numeric variables inside "
             "I(...), or take one subset() at a time."
         )
     problem.check_definite()
@@ -233,7 +236,8 @@ def bounds_hint(sample: Sample, request: Request, given: Totals, origin: str) ->
     hint = narrowest_bounds(problem.system, goal, request.distance.name == "raking")
     if hint is None:
         raise CalibrationError(
-            "No bounds will do: no positive weights meet these totals. Merge small cells, or use distance='linear'."
+            "No bounds will do: no positive weights meet these totals. "
+            "Merge small cells, or use distance='linear'."
         )
     return hint
 
@@ -253,12 +257,14 @@ def fit(problem: Problem, totals: np.ndarray, effort: Effort) -> Fit:
         misses = explaining.misses(layout, totals, after, missed)
         if effort.force:
             warn(
-                f"force=True: {misses} {reason or 'See diagnostics(), and bounds_hint() for bounds that work.'}"
+                "force=True: "
+                f"{misses} {reason or 'See diagnostics(), and bounds_hint() for bounds that work.'}"
             )
         else:
             reason = (
                 reason
-                or f"{explaining.unreachable(problem, totals, effort.tolerance, iterations)} At the end, {misses}"
+                or f"{explaining.unreachable(problem, totals, effort.tolerance, iterations)} At the end, "
+                f"{misses}"
             )
             raise CalibrationError(reason)
     return Fit(solution.multipliers, after, solution.iterations, int(missed.sum()))

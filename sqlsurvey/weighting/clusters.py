@@ -63,7 +63,10 @@ class ClusterSystem(System):
     def totals(self, multipliers: np.ndarray) -> np.ndarray:
         if self.distance.neutral and not multipliers.any():
             return self._initial
-        template = "SELECT $index, sum($x * $mass * $g) AS _total FROM $elements JOIN $scored ON $owner = $number GROUP BY $index"
+        template = (
+            "SELECT $index, sum($x * $mass * $g) AS _total FROM $elements JOIN $scored ON $owner = "
+            "$number GROUP BY $index"
+        )
         found = matrix(self._fetch(template, g=self._factor()[0], scored=self._scored(multipliers)))
         return np.bincount(found[:, 0].astype(np.int64), found[:, 1], self._layout.spanned)
 
@@ -194,11 +197,13 @@ class ClusterSystem(System):
 _FAULTS: list[tuple[type[SurveyError], str]] = [
     (
         DesignError,
-        "lies in several cells of the partition. Partition by what its rows share, or put those variables in the model.",
+        "lies in several cells of the partition. "
+        "Partition by what its rows share, or put those variables in the model.",
     ),
     (
         DesignError,
-        "has no common ratio of weight to base weight, so it was not calibrated as a cluster. Leave cluster= out.",
+        "has no common ratio of weight to base weight, so it was not calibrated as a cluster. "
+        "Leave cluster= out.",
     ),
     (
         CalibrationError,

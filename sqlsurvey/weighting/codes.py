@@ -10,8 +10,8 @@ from sqlsurvey.weighting.model import Model
 _HEAD = 2000  # rows that are enough to clear most real numbers
 _MOST_CODES = 1000
 _CODE_WORDS = re.compile(
-    r"(^|_)(id|reg|sex|cat|cl|nace|naics|isco|isic|nuts|zip|zone|state|type|race)\d*(_|$)"
-    r"|cod(e|_|$)|region|strat(um|a)|sector|class|group|categor|district|province|county|country|gender|status"
+    r"^(id|reg|sex|cat|cl|nace|naics|isco|isic|nuts|zip|zone|state|type|race)$"
+    r"|code?$|region|strat(um|a)|sector|class|group|categor|district|province|county|country|gender|status"
 )
 _COUNT_WORDS = re.compile(
     r"(^|_)(n|nr|age|count|num)(_|$)|size|number|persons|people|members|adults|children|employees|rooms|years|hours|days"
@@ -24,7 +24,7 @@ def warn_of_codes(rows: Relation, model: Model) -> None:
         if model.texts[name] != name or name not in rows.fields or rows.fields[name].kind != "integer":
             continue
         words = re.sub(r"[\W_]+", "_", name.lower())
-        named = bool(_CODE_WORDS.search(words))
+        named = bool(_CODE_WORDS.search(words.rstrip("_0123456789").rpartition("_")[2]))
         if not named and _COUNT_WORDS.search(words):
             continue
         most = _MOST_CODES if named else 12
@@ -33,8 +33,10 @@ def warn_of_codes(rows: Relation, model: Model) -> None:
         values, count, least, greatest = _distinct(rows, name, None)
         if 2 <= values <= most and count >= 2 * values and least >= 0 and greatest > 1:
             warn(
-                f"{name!r} enters the model as a number, so only its sum counts, but with {values} whole values "
-                f"it looks like a code. Write C({_quoted(name)}) for categories, or I({_quoted(name)}) to keep the number."
+                f"{name!r} enters the model as a number, so only its sum counts, but with {values} whole "
+                "values "
+                "it looks like a code. "
+                f"Write C({_quoted(name)}) for categories, or I({_quoted(name)}) to keep the number."
             )
 
 
@@ -42,7 +44,10 @@ def _distinct(rows: Relation, name: str, head: int | None) -> list[int]:
     values = sql.build("SELECT $value AS _v FROM $rows", value=rows.fields[name].sql, rows=rows.source)
     if head is not None:
         values = sql.build("SELECT * FROM $values LIMIT $n", values=values, n=head)
-    template = "SELECT count(DISTINCT _v) AS _values, count(_v) AS _n, min(_v) AS _least, max(_v) AS _most FROM $values"
+    template = (
+        "SELECT count(DISTINCT _v) AS _values, count(_v) AS _n, min(_v) AS _least, max(_v) AS _most FROM "
+        "$values"
+    )
     return list(rows.engine.fetch(sql.build(template, values=values)).to_pylist()[0].values())
 
 

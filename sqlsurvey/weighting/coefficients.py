@@ -30,7 +30,8 @@ def with_coefficients(sample: Sample, model: Model, coefficients: Any, by: Names
     """Add to a model, for each regression, the terms x·(y − x′β)."""
     if not isinstance(coefficients, Mapping) or not coefficients:
         raise CalibrationError(
-            "coefficients maps a regression to its known coefficients, as in {'y ~ x': {'Intercept': 2, 'x': 0.5}}."
+            "coefficients maps a regression to its known coefficients, as in {'y ~ x': {'Intercept': "
+            "2, 'x': 0.5}}."
         )
     rows = sample.rows
     names = [rows.field(text, "coefficients_by").name for text in listed(by, "coefficients_by")]
@@ -62,7 +63,8 @@ def _extended(model: Model, rows: Relation, variables: list[Variable]) -> Model:
             categorical += [variable.name] * is_categorical(rows, variable)
         elif is_categorical(rows, variable) != (variable.name in categorical):
             raise ExpressionError(
-                f"{variable.name!r} is a number in one place and a category in another. Copy it with with_columns()."
+                f"{variable.name!r} is a number in one place and a category in another. "
+                "Copy it with with_columns()."
             )
     return replace(model, texts=texts, categorical=tuple(categorical))
 
@@ -84,7 +86,8 @@ def _known(given: Any, domains: list[str], rows: Relation) -> Known:
     for domain, term, value in entries:
         if len(domain) != len(domains) or term in known.get(domain, {}):
             raise CalibrationError(
-                f"coefficients must give {term!r} once for each domain of coefficients_by, as in {{'North': {{{term!r}: 0.5}}}}; "
+                f"coefficients must give {term!r} once for each domain of coefficients_by, as in "
+                f"{{'North': {{{term!r}: 0.5}}}}; "
                 "or just once, without it."
             )
         if not isinstance(value, numbers.Real) or not math.isfinite(value):

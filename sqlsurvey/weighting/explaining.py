@@ -24,7 +24,10 @@ def without_totals(
     for term, span in layout.spans.items():
         if term not in given and lacking[span].any():
             way = "or end the model with '- 1'" if term.label == "1" else "or take it out of the model"
-            return f"The totals have nothing for the term {term.label!r}. Add it, {way}; totals_template() lists what is needed."
+            return (
+                f"The totals have nothing for the term {term.label!r}. Add it, {way}; "
+                "totals_template() lists what is needed."
+            )
     cells = listing((layout.label(at) for at in np.flatnonzero(lacking)), 5)
     spare = listing((constraint_label(term, levels) for term, levels, _ in unsampled), 3)
     advice = (
@@ -32,7 +35,7 @@ def without_totals(
         if spare
         else "Supply those totals, or merge levels."
     )
-    return f"The sample has rows in {cells}, but there is no total for that in {origin}. {advice}"
+    return f"There is no total for {cells} in {origin}, though the sample has such rows. {advice}"
 
 
 def without_sample(unsampled: Sequence[Unsampled]) -> str:
@@ -62,7 +65,10 @@ def impossible(problem: Problem, totals: np.ndarray, tolerance: float) -> str | 
         cells = listing(
             (f"{layout.label(at)} (total {totals[at]:,.10g})" for at in np.flatnonzero(hollow)), 5
         )
-        return f"In {cells}, every sample row has a weight or a value of 0, so no weights can reach that. Merge levels, or drop the term."
+        return (
+            f"In {cells}, every sample row has a weight or a value of 0, so no weights can reach that. "
+            "Merge levels, or drop the term."
+        )
     sizes = problem.sizes(totals)[: layout.spanned]
     start = problem.tally.sums[0][: layout.spanned]
     agreed = start + Reconciler(inverse, sizes)(spanning - start)
@@ -77,12 +83,18 @@ def impossible(problem: Problem, totals: np.ndarray, tolerance: float) -> str | 
 def unreachable(problem: Problem, totals: np.ndarray, tolerance: float, iterations: int) -> str:
     """Why consistent totals were not met: the bounds, the distance, or too few iterations."""
     system, distance = problem.system, problem.system.distance
-    slow = f"The solver stopped after {iterations} iteration{'s' * (iterations != 1)}; raise max_iterations or tolerance."
+    slow = (
+        f"The solver stopped after {iterations} iteration{'s' * (iterations != 1)}; "
+        "raise max_iterations or tolerance."
+    )
     bounds = f"bounds=({distance.low:g}, {distance.high:g})"
     if distance.name == "trim":
         return _untrimmable(problem, totals, bounds)
     if distance.exact:
-        return "Some variables are all but collinear in the sample. Drop one, or subtract a round number near its mean."
+        return (
+            "Some variables are all but collinear in the sample. "
+            "Drop one, or subtract a round number near its mean."
+        )
     raking = distance.name == "raking"
     limit = bounds if distance.bounded else "positive weights, which raking always gives"
     unsure = f"The totals may be out of reach with {limit}; bounds_hint() tells. Or else: {slow}"
@@ -93,7 +105,10 @@ def unreachable(problem: Problem, totals: np.ndarray, tolerance: float, iteratio
     except CalibrationError:
         return _beyond_bounds(problem, totals, limit) or unsure
     if hint is None:
-        return "No positive weights meet these totals, whatever the bounds. Merge small cells, or use distance='linear', which allows negative ones."
+        return (
+            "No positive weights meet these totals, whatever the bounds. "
+            "Merge small cells, or use distance='linear', which allows negative ones."
+        )
     if distance.low < hint[0] and hint[1] < distance.high:
         return f"The totals can be met with {limit}. {slow}"
     low, high = math.floor(hint[0] * 1e4 - 1) / 1e4, math.ceil(hint[1] * 1e4 + 1) / 1e4
@@ -128,7 +143,10 @@ def _untrimmable(problem: Problem, totals: np.ndarray, bounds: str) -> str:
         outside = (tally.sums[2][span] > 0) & ((means < distance.low) | (means > distance.high))
         if not term.numeric and outside.any():
             at = int(outside.argmax())
-            return f"{advice}: {tally.layout.label(span.start + at)} needs a mean weight of {means[at]:,.6g}. Widen the bounds."
+            return (
+                f"{advice}: {tally.layout.label(span.start + at)} needs a mean weight of "
+                f"{means[at]:,.6g}. Widen the bounds."
+            )
     return f"{advice}. Widen the bounds, which here apply to the weights and not to g."
 
 
@@ -152,7 +170,8 @@ def _disagreement(problem: Problem, totals: np.ndarray, tolerance: float) -> str
             ]
             where = f"in {constraint_label(Term('', tuple(shared), ()), levels)}, " if shared else ""
             found = (
-                f"The margins disagree: {where}the totals of {a.label!r} add up to {sums[0][at]:,.12g} and those of "
+                "The margins disagree: "
+                f"{where}the totals of {a.label!r} add up to {sums[0][at]:,.12g} and those of "
                 f"{b.label!r} to {sums[1][at]:,.12g}, a difference of {abs(sums[0][at] - sums[1][at]):,.6g}. "
                 "Make them agree, or if that is mere rounding, raise tolerance."
             )
@@ -173,8 +192,10 @@ def _tie(problem: Problem, totals: np.ndarray, sizes: np.ndarray) -> str | None:
             total = totals[columns[first]]
             found = (
                 f"The totals disagree: in this sample, {layout.label(columns[first])} follows from "
-                f"{listing((layout.label(columns[other]) for other in others), 6)}, which make it {total - gap:,.10g} "
-                f"instead of {total:,.10g}, a difference of {abs(gap):,.6g}. If the totals are right, the sample is too "
+                f"{listing((layout.label(columns[other]) for other in others), 6)}, which make it "
+                f"{total - gap:,.10g} "
+                f"instead of {total:,.10g}, a difference of {abs(gap):,.6g}. "
+                "If the totals are right, the sample is too "
                 "thin there to tell these apart: merge levels, or drop a term."
             )
     return found

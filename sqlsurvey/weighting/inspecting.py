@@ -38,7 +38,8 @@ def regressand(sample: Sample, y: str) -> tuple[Sample, Expr]:
         )
     if missing:
         warn(
-            f"{value.name!r} is missing on {missing:,} of the rows. They count as 0 in the regression, and have no residual."
+            f"{value.name!r} is missing on {missing:,} of the rows. "
+            "They count as 0 in the regression, and have no residual."
         )
     last = [step.detail is calibration for step in sample.adjustments].index(True)
     return replace(sample, adjustments=sample.adjustments[: last + 1]), sql.when(scope, value.sql)
@@ -77,7 +78,8 @@ def create_view(sample: Sample, name: str, weight: str) -> None:
     rows = sample.rows.filtered(sample.subset)
     if _exists(rows.engine, name):
         raise DesignError(
-            f"The connection already has a table or view named {name!r}. Choose another name, or drop that one first."
+            f"The connection already has a table or view named {name!r}. "
+            "Choose another name, or drop that one first."
         )
     columns = {column: field.sql for column, field in rows.fields.items()}
     if (taken := find_name(weight, columns)) is not None:
@@ -97,6 +99,6 @@ def _exists(engine: Engine, name: str) -> bool:
     """A temporary view would hide a table of the same name without a word."""
     try:
         engine.describe(sql.build("SELECT * FROM $table", table=sql.table(name)))
-    except ExpressionError:
+    except (ExpressionError, DataError):  # a name with a dot is tried as a file
         return False
     return True

@@ -15,18 +15,25 @@ _MOST_STEPS = 120
 _SIGNS = np.array([[1.0], [-1.0]])  # how g moves the gap to the lower and to the upper bound
 
 
-def follow_path(system: PooledSystem, goal: Goal, active: np.ndarray) -> np.ndarray:
-    """The best multipliers that the path passes, for the active blocks."""
-    path = _Path(system, goal, active)
-    best, least = path.multipliers, np.full(len(active), np.inf)
+def follow_path(
+    system: PooledSystem, goal: Goal, active: np.ndarray, so_far: np.ndarray, slack: np.ndarray
+) -> np.ndarray:
+    """For each active block, the best multipliers that the path passes, unless `so_far` are better."""
+    path = _Path(system, goal, active, slack)
+
+    def worst_misses(multipliers: np.ndarray) -> np.ndarray:
+        worst = np.zeros(len(active))
+        shortfall = path.reachable(goal.totals - system.totals(multipliers)) - slack * multipliers
+        np.maximum.at(worst, system.blocks, np.abs(shortfall) / goal.attainable)
+        return worst
+
+    best, least = so_far, worst_misses(so_far)
     for _ in range(_MOST_STEPS):
         lengths = path.step(active)
-        misses = np.zeros(len(active))
-        shortfall = path.reachable(goal.totals - system.totals(path.multipliers))
-        np.maximum.at(misses, system.blocks, np.abs(shortfall) / goal.attainable)
+        misses = worst_misses(path.multipliers)
         best = np.where((misses < least)[system.blocks], path.multipliers, best)
         least = np.minimum(least, misses)
-        active = active & (least > 0.5) & (lengths > 1e-7) & (path.mean(path.gaps * path.prices) > 1e-22)
+        active = active & (least > 0.5) & (lengths > 1e-7)
         if not active.any():
             break
     return best
@@ -35,7 +42,8 @@ def follow_path(system: PooledSystem, goal: Goal, active: np.ndarray) -> np.ndar
 class _Path:
     """Mehrotra's predictor and corrector. Arrays of two rows are for the lower and the upper bound."""
 
-    def __init__(self, system: PooledSystem, goal: Goal, active: np.ndarray) -> None:
+    def __init__(self, system: PooledSystem, goal: Goal, active: np.ndarray, slack: np.ndarray) -> None:
+        self.slack = slack
         self.system, self.goal, self.count = system, goal, len(active)
         self.reachable = Reconciler(system.inverse, goal.sizes)
         self.block, self.level, limits = system.unit_blocks(), *system.limits()
@@ -61,17 +69,22 @@ class _Path:
         return np.bincount(self.block.clip(0), values.sum(axis=0), self.count) / self.sides
 
     def step(self, active: np.ndarray) -> np.ndarray:
+        from scipy.sparse import diags_array
+
         system, gaps, prices = self.system, self.gaps, self.prices
         needed, stiffness = self.inverted()
         pull = system.gain * (system.x @ self.multipliers) - needed
         give = self.free / (stiffness + (prices / gaps).sum(axis=0) / self.share)
-        among = active[system.blocks] & system.inverse.basis
-        inverse = Inverse(system.products(system.mass * system.gain * give), system.blocks, 1e-15, among)
+        among = active[system.blocks] & (system.inverse.basis | (self.slack > 0))
+        matrix = system.products(system.mass * system.gain * give) + diags_array(self.slack)
+        inverse = Inverse(matrix, system.blocks, 1e-15, among)
 
         def direction(aim: np.ndarray) -> tuple[np.ndarray, ...]:
             push = pull + (_SIGNS * aim / gaps).sum(axis=0) / self.share
             reached = system.x.T @ (system.mass * (self.g + give * push))
-            multipliers = inverse.solve(self.reachable(self.goal.totals - reached))
+            multipliers = inverse.solve(
+                self.reachable(self.goal.totals - reached) - self.slack * self.multipliers
+            )
             g = give * (push + system.gain * (system.x @ multipliers))
             gap = self.finite * _SIGNS * g
             price = (aim - prices * gap) / gaps - prices
@@ -83,7 +96,10 @@ class _Path:
         _, _, gap, price, lengths = direction(np.zeros(gaps.shape))
         now = np.maximum(self.mean(gaps * prices), 1e-300)
         then = self.mean((gaps + lengths[self.block] * gap) * (prices + lengths[self.block] * price))
-        aim = (now * np.clip(then / now, 0.01, 1) ** 3)[self.block] - lengths[self.block] * gap * price
+        aim = (
+            np.maximum(now * np.clip(then / now, 0.01, 1) ** 3, 1e-20)[self.block]
+            - lengths[self.block] * gap * price
+        )
         multipliers, g, gap, price, lengths = direction(self.finite * aim)
         along = lengths[self.block]
         self.multipliers = self.multipliers + lengths[system.blocks] * multipliers

@@ -22,7 +22,8 @@ def smooth_jumpers(sample: Sample, current_strata: Names, method: str) -> tuple[
     new = [rows.field(text, "current_strata") for text in texts]
     if len(new) != len(old):
         raise DesignError(
-            f"current_strata must have a column for each of the design's ({listing(item.name for item in old)}), "
+            "current_strata must have a column for each of the design's "
+            f"({listing(item.name for item in old)}), "
             "with the same labels."
         )
     enforce(rows, [present(item, "current_strata") for item in new])
@@ -42,7 +43,8 @@ def smooth_jumpers(sample: Sample, current_strata: Names, method: str) -> tuple[
     before, after, jumpers, count = rows.aggregate([], facts).to_pylist()[0].values()
     if jumpers == count:
         raise DesignError(
-            f"No unit's {listing(item.name for item in new)} equals its design stratum. Use the same labels in both."
+            f"No unit's {listing(item.name for item in new)} equals its design stratum. "
+            "Use the same labels in both."
         )
     rows, [weight] = rows.define(
         "weight", [sql.product_of([smoothed, sql.literal(before / after if after else 1.0)])]
@@ -60,7 +62,8 @@ def _design_strata(sample: Sample) -> list[Field]:
         )
     if sample.adjustments or sample.subset is not None or sample.replicates is not None:
         raise DesignError(
-            "smooth_jumpers changes the design weights, so call it before subset() and any other weighting step."
+            "smooth_jumpers changes the design weights, so call it before subset() and any other "
+            "weighting step."
         )
     return strata
 

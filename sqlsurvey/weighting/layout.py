@@ -23,7 +23,7 @@ Codes = Mapping[str, np.ndarray]  # for each variable, the positions of some cel
 
 @dataclass(frozen=True, eq=False)
 class Lookup:
-    """A small table that rows join on some categorical variables, with each cell's constraint for some terms."""
+    """A small table that rows join on some categorical variables: each cell's constraint, by term."""
 
     size: int
     codes: Codes
@@ -82,7 +82,7 @@ class Layout:
         codes = [np.concatenate([self.cells[term][name] for term in self.model.spanning]) for name in shared]
         return distinct_cells(codes, self.spanned)[1]
 
-    def label(self, index: int) -> str:
+    def label(self, index: int | np.integer) -> str:
         term, span = next(item for item in self.spans.items() if item[1].start <= index < item[1].stop)
         levels = [self.spellings[name][codes[index - span.start]] for name, codes in self.cells[term].items()]
         return constraint_label(term, levels)
@@ -134,7 +134,7 @@ class Layout:
 
 
 def distinct_cells(codes: Sequence[np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Number the distinct rows of some columns of codes, in order: a row for each number, and each row's number."""
+    """Number the distinct rows of some codes, in order. Gives a row of each number, and each row's."""
     combined = np.zeros(count, dtype=np.int64)
     for column in codes:
         if combined.max(initial=0) > 2**40:

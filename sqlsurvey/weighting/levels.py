@@ -1,4 +1,4 @@
-"""Levels of categorical variables: their order, their spelling, and which in one table are which in another."""
+"""Levels of categorical variables: their order, their spelling, and their match between tables."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence

@@ -28,7 +28,7 @@ _LOW_PROPENSITY = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Nonresponse:
-    """The `detail` of a nonresponse Adjustment. `pose_response` and `fit_response` redo it from another weight."""
+    """The `detail` of a nonresponse Adjustment, which `pose_response` and `fit_response` can redo."""
 
     binding: Binding  # its scope is the eligible rows
     layout: Layout
@@ -107,7 +107,7 @@ def adjust_nonresponse(
 def pose_response(
     binding: Binding, weight: Expr, responded: Expr, logistic: bool, row_count: int
 ) -> tuple[Problem, np.ndarray]:
-    """Both methods are calibrations: Σ d p x = Σ d r x for the logistic model, and Σ d r g x = Σ d x for classes."""
+    """Both are calibrations: Σ d p x = Σ d r x for the logistic model, and Σ d r g x = Σ d x for classes."""
     answered = sql.product_of([weight, responded])
     start = Start(weight, Distance("response", 0, 1)) if logistic else Start(answered, Distance())
     problem = pose(binding, start, row_count, [answered if logistic else weight, responded])
@@ -137,12 +137,14 @@ def _warn_of_thin_response(problem: Problem, found: Fit, logistic: bool) -> None
     if logistic:
         if (least := problem.system.extremes(found.multipliers)[0]) < _LOW_PROPENSITY:
             warn(
-                f"The response model gives some units a probability as low as {least:.2g}. Such units are poorly "
+                f"The response model gives some units a probability as low as {least:.2g}. "
+                "Such units are poorly "
                 "represented, and a respondent among them gets a huge weight. Use fewer terms, or classes=."
             )
     elif len(alone := np.flatnonzero((tally.sums[2] == 1) & (tally.counts > 1))):
         warn(
-            f"One respondent stands for the whole of {listing(map(tally.layout.label, alone), 5)}. The variance "
+            f"One respondent stands for the whole of {listing(map(tally.layout.label, alone), 5)}. "
+            "The variance "
             "cannot see the spread inside such a class; merge it with another."
         )
 

@@ -93,7 +93,8 @@ def _may_pool(binding: Binding, splits: list[Expr], row_count: int, most: int) -
     if not keys or row_count <= most * (5 if splits else 30):
         return True
     query = sql.build(
-        "SELECT count(*) AS _n FROM (SELECT DISTINCT $key FROM (SELECT $key FROM $rows LIMIT $n) AS _head) AS _pools",
+        "SELECT count(*) AS _n FROM (SELECT DISTINCT $key FROM (SELECT $key FROM $rows LIMIT $n) AS "
+        "_head) AS _pools",
         key=keys,
         rows=binding.inside.source,
         n=2 * most,

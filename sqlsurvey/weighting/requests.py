@@ -54,7 +54,8 @@ def read_request(
     ordinary = read_model(rows, model, partition, empty=coefficients is not None)
     if (frame is not None) + (totals is not None) != bool(ordinary.terms):
         raise CalibrationError(
-            "Give the population either as frame=, a table to compute the totals from, or as totals=; not both."
+            "Give the population either as frame=, a table to compute the totals from, or as totals=; "
+            "not both."
             if ordinary.terms
             else f"The model {model!r} has no term, so it takes neither frame= nor totals=."
         )

@@ -4,7 +4,9 @@ The solver knows nothing of rows, SQL or where the starting weights come from: i
 All blocks advance together, so that one pass serves them all, but each has its own damping and step length.
 """
 
+import math
 from dataclasses import dataclass
+from typing import TypeGuard
 
 import numpy as np
 
@@ -15,8 +17,8 @@ from sqlsurvey.weighting.systems import Goal, System
 
 _PATIENCE = 10  # Newton steps before another method is tried
 _MOST_TRIALS = 40
-_DIVERGED = 1e13
-_PENALTIES = (1e-2, 1e-4, 1e-6, 1e-9)
+_DIVERGED = 1e16
+_SLACKS = (1e-2, 1e-4, 1e-7)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,23 +32,34 @@ class Solution:
 def solve(system: System, goal: Goal, max_iterations: int) -> Solution:
     """Meet the totals, or where redundant ones disagree, the nearest that agree."""
     newton = _Newton(system, goal, np.zeros(len(goal.totals)))
-    unsolved = newton.run(np.ones(newton.count, dtype=bool), min(max_iterations, _PATIENCE))
-    if unsolved.any() and newton.iterations < max_iterations:
-        limited = system.distance.bounded or system.distance.name == "raking"
-        if isinstance(system, PooledSystem) and limited and (system.mass * system.gain >= 0).all():
-            newton.restart(unsolved, follow_path(system, goal, unsolved))
-        unsolved = newton.run(unsolved, max_iterations)
+    unsolved = _converge(newton, np.ones(newton.count, dtype=bool), max_iterations)
     return Solution(newton.multipliers, newton.totals, newton.iterations, unsolved)
 
 
 def closest(system: System, goal: Goal, failed: Solution, max_iterations: int) -> Solution:
     """In the blocks that failed, minimize Σ miss²/(Σ d x²/σ²) inside the bounds, by a rising penalty."""
     newton = _Newton(system, goal, np.where(failed.unsolved[system.blocks], 0, failed.multipliers))
-    for stage, penalty in enumerate(_PENALTIES):
-        left = max_iterations - newton.iterations
-        newton.slack = penalty * system.gram.diagonal() * failed.unsolved[system.blocks]
-        newton.run(failed.unsolved, newton.iterations + -(-left // min(2, len(_PENALTIES) - stage)))
+    stages = _SLACKS[-1:] if _has_interior(system) else _SLACKS
+    for stage, slack in enumerate(stages):
+        share = math.ceil((max_iterations - newton.iterations) / (len(stages) - stage))
+        newton.slack = slack * system.gram.diagonal() * failed.unsolved[system.blocks]
+        _converge(newton, failed.unsolved, newton.iterations + share)
     return Solution(newton.multipliers, newton.totals, newton.iterations, failed.unsolved)
+
+
+def _converge(newton: "_Newton", active: np.ndarray, max_iterations: int) -> np.ndarray:
+    system = newton.system
+    if _has_interior(system):
+        active = newton.run(active, min(max_iterations, _PATIENCE))
+        if active.any() and newton.iterations < max_iterations:
+            newton.restart(follow_path(system, newton.goal, active, newton.multipliers, newton.slack))
+    return newton.run(active, max_iterations)
+
+
+def _has_interior(system: System) -> TypeGuard[PooledSystem]:
+    limited = system.distance.bounded or system.distance.name == "raking"
+    convex = isinstance(system, PooledSystem) and bool((system.mass * system.gain >= 0).all())
+    return limited and convex and system.distance.name != "response"
 
 
 class _Newton:
@@ -85,10 +98,9 @@ class _Newton:
             self.iterations += 1
             lost = ~self.all(np.abs(self.multipliers * system.gram.diagonal()) <= _DIVERGED * goal.sizes)
 
-    def restart(self, blocks: np.ndarray, multipliers: np.ndarray) -> None:
+    def restart(self, multipliers: np.ndarray) -> None:
         """Go on from a point close to the solution. Finding it counts as one iteration."""
-        self.multipliers = np.where(blocks[self.blocks], multipliers, self.multipliers)
-        self.totals = self.system.totals(self.multipliers)
+        self.multipliers, self.totals = multipliers, self.system.totals(multipliers)
         self.iterations += 1
         self.damping[:] = 1e-12
 
@@ -107,7 +119,7 @@ class _Newton:
         return Inverse(matrix, self.blocks, 1e-15, among & system.inverse.basis)
 
     def advance(self, step: np.ndarray, misses: np.ndarray) -> None:
-        """Move each block to about where the dual stops falling. Its slope needs only totals, and never cancels."""
+        """Move each block to about where the dual stops falling. Its slope needs nothing but the totals."""
         first = self.sum(step * misses)
         searching = first > 0
         length, short, long = searching * 1.0, np.zeros(self.count), np.full(self.count, np.inf)

@@ -15,7 +15,7 @@ from sqlsurvey.engines.base import Engine
 from sqlsurvey.errors import CalibrationError, DataError, listing
 from sqlsurvey.language import sql
 from sqlsurvey.language.parsing import find_name
-from sqlsurvey.sources.opening import open_source
+from sqlsurvey.sources.opening import lives_on_spark, open_source
 from sqlsurvey.sources.relation import Relation
 from sqlsurvey.structure.checks import within
 from sqlsurvey.structure.products import ONE
@@ -32,11 +32,11 @@ _MOST_ROWS = 10 * MOST_CONSTRAINTS
 
 
 def open_beside(source: Any, engine: Engine | None, role: str) -> Relation:
-    """A table that lives on an engine stays there, since only totals need to travel. Others go to `engine`."""
+    """A table that lives on an engine stays there, since only totals travel. Others go to `engine`."""
     if isinstance(source, Relation):
         return source
     own = source._as_relation() if hasattr(source, "_as_relation") else None
-    return own or open_source(source, engine, role)
+    return own or open_source(source, None if lives_on_spark(source) else engine, role)
 
 
 def tally_frame(
@@ -86,8 +86,9 @@ def totals_from_json(model: Model, record: Mapping[str, Any]) -> Totals:
 
 
 def read_totals(given: Any, model: Model, engine: Engine) -> Totals:
-    if isinstance(given, Mapping) and not isinstance(
-        given.get("term"), list | tuple | np.ndarray | pa.Array | pa.ChunkedArray
+    columns = list | tuple | np.ndarray | pa.Array | pa.ChunkedArray
+    if isinstance(given, Mapping) and not any(
+        str(key).lower() == "term" and isinstance(value, columns) for key, value in given.items()
     ):
         return _from_mapping(given, model)
     return _from_table(open_beside(given, engine, "totals"), model)
@@ -120,15 +121,16 @@ def from_shares(totals: Totals, model: Model, size: Any, tolerance: float) -> To
 
 def aligned(totals: Totals, layout: Layout) -> tuple[np.ndarray, list[Unsampled]]:
     """The total of each constraint, NaN if there is none; and the totals of cells that the sample lacks."""
-    theirs = defaultdict(set)
+    theirs: dict[str, set[Level]] = defaultdict(set)
     for term, rows in totals.items():
-        for at, name in enumerate(term.categorical):
-            theirs[name].update(cell[at] for cell, _ in rows)
+        for side, name in enumerate(term.categorical):
+            theirs[name].update(cell[side] for cell, _ in rows)
     codes = {
         name: match_levels(layout.spellings[name], is_text(layout.levels[name].type), levels)
         for name, levels in theirs.items()
     }
-    values, unsampled = np.full(layout.size, np.nan), []
+    values = np.full(layout.size, np.nan)
+    unsampled: list[Unsampled] = []
     for term, span in layout.spans.items():
         if term.zero:
             values[span] = 0
@@ -217,8 +219,10 @@ def _from_table(source: Relation, model: Model) -> Totals:
     if lacking := [name for name, column in found.items() if column is None]:
         error = DataError if lacking[0] in ("term", "total") else CalibrationError
         raise error(
-            f"The totals have no column {listing(map(repr, lacking))}. They need 'term', 'total' and a column "
-            f"for each categorical variable, as totals_template() gives them; they have {listing(source.fields)}."
+            f"The totals have no column {listing(map(repr, lacking))}. "
+            "They need 'term', 'total' and a column "
+            "for each categorical variable, as totals_template() gives them; "
+            f"they have {listing(source.fields)}."
         )
     query = source.select(
         {name: source.fields[str(column)].sql for name, column in found.items()}, ordered=False

@@ -2,10 +2,12 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from sqlsurvey.language import sql
 from sqlsurvey.language.sql import Expr
@@ -19,6 +21,7 @@ from sqlsurvey.weighting.pools import PooledSystem
 from sqlsurvey.weighting.systems import System
 from sqlsurvey.weighting.tally import Tally, grouping_sets
 
+_MOST_STORED = 20_000_000  # up to this many rows, a narrow copy is quicker to scan again than the source
 _CHEAP_SUMS = 30  # up to this many, Newton's matrix comes along with every pass
 
 
@@ -74,7 +77,7 @@ def apply_to_rows(binding: Binding, layout: Layout, start: Start, multipliers: n
         rows, entries, [[g]] = layout.with_entries(binding, [[factors]])
     else:
         rows, entries, columns = layout.with_entries(binding, [list(item.values()) for item in coefficients])
-        rows, [v] = rows.define("score", [_score(binding, gain, coefficients, columns)])
+        rows, [v] = rows.define("score", [_score(binding.values, gain, coefficients, columns)])
         g = start.distance.trees(v, tuple(own))[0]
     rows, [g] = rows.define("g", [only(binding.scope, g, 1.0)])
     return Applied(rows, entries, g, gain)
@@ -100,9 +103,27 @@ class RowSystem(System):
     """Rows that stay in the engine. Each evaluation is one grouped pass."""
 
     def __init__(self, binding: Binding, tally: Tally, start: Start) -> None:
-        self._binding, self._layout, self._start = binding, tally.layout, start
-        self.distance = start.distance
-        self.unit_count = int(tally.counts.max())
+        self._layout, self.distance, self._products = tally.layout, start.distance, list(binding.values)
+        self.unit_count = int(tally.counts[self._layout.spans[binding.model.terms[0]]].sum())
+        numbers = [[np.arange(lookup.size, dtype=np.int32)] for lookup in self._layout.lookups]
+        rows, cells = self._layout.attach(binding, numbers)
+        wanted = [
+            [found[0] for found in cells],
+            list(binding.values.values())[1:],
+            [start.weight, *row_traits(binding, start)],
+        ]
+        names: list[list[Expr]] = [list(sql.fresh_list("unit", len(values))) for values in wanted]
+        query = sql.build(
+            "SELECT $value AS $name FROM $rows",
+            value=list(itertools.chain(*wanted)),
+            name=list(itertools.chain(*names)),
+            rows=rows.filtered(binding.scope).source,
+        )
+        self._rows = replace(rows, base=query, layers=())
+        if not start.distance.exact and self.unit_count <= _MOST_STORED:
+            stored = rows.engine.materialize(query)
+            self._rows = replace(self._rows, base=stored.table, holds=(stored,))
+        self._cells, self._values, self._traits = names[0], [ONE, *names[1]], names[2]
         self._initial = tally.sums[0][: self._layout.spanned]
         self._last: tuple[np.ndarray | None, _Sums] | None = None
         margins, products = len(self._layout.lookups), len(binding.values)
@@ -126,21 +147,20 @@ class RowSystem(System):
         return last[1]
 
     def _pass(self, multipliers: np.ndarray | None, curved: bool) -> "_Sums":
-        binding, layout, weight = self._binding, self._layout, self._start.weight
-        gain, *own = row_traits(binding, self._start)
-        coefficients = layout.coefficients(np.zeros(layout.spanned) if multipliers is None else multipliers)
-        arrays = [
-            [np.arange(lookup.size, dtype=np.int32), *item.values()]
-            for lookup, item in zip(layout.lookups, coefficients, strict=True)
-        ]
-        rows, columns = layout.attach(binding, arrays)
-        cells = [found[0] for found in columns]
-        rows, [v] = rows.filtered(binding.scope).define(
-            "score", [_score(binding, gain, coefficients, [found[1:] for found in columns])]
-        )
-        g, slope = (ONE, ONE) if multipliers is None else self.distance.trees(v, tuple(own))
+        rows, layout, cells, values = self._rows, self._layout, self._cells, self._values
+        weight, gain, *own = self._traits
+        g: Expr = ONE
+        slope: Expr = ONE
+        if multipliers is not None:
+            coefficients, columns = layout.coefficients(multipliers), []
+            for lookup, cell, item in zip(layout.lookups, cells, coefficients, strict=True):
+                arrays = [np.arange(lookup.size, dtype=np.int32), *item.values()]
+                rows, found = rows.lookup(pa.table(arrays, names=["cell"] * len(arrays)), [cell])
+                columns.append(found)
+            score = _score(dict(zip(self._products, values, strict=True)), gain, coefficients, columns)
+            rows, [v] = rows.define("score", [score])
+            g, slope = self.distance.trees(v, tuple(own))
         rows, [g, slope] = rows.define("g", [g, sql.product_of([weight, gain, slope])])
-        values = list(binding.values.values())
         pairs = list(itertools.combinations_with_replacement(range(len(values)), 2)) if curved else []
         products = [sql.product_of([weight, g, value]) for value in values]
         products += [sql.product_of([slope, values[a], values[b]]) for a, b in pairs]
@@ -156,7 +176,7 @@ class RowSystem(System):
             rows=rows.source,
             grouping_sets=grouping_sets(margins),
         )
-        return _Sums(layout, list(binding.values), pairs, matrix(rows.engine.fetch(query)))
+        return _Sums(layout, self._products, pairs, matrix(rows.engine.fetch(query)))
 
 
 class _Sums:
@@ -198,11 +218,14 @@ class _Sums:
 
 
 def _score(
-    binding: Binding, gain: Expr, coefficients: list[dict[tuple[str, ...], Any]], columns: list[list[Expr]]
+    values: Mapping[tuple[str, ...], Expr],
+    gain: Expr,
+    coefficients: list[dict[tuple[str, ...], Any]],
+    columns: list[list[Expr]],
 ) -> Expr:
     """gain·x′λ, from the columns that hold `coefficients`."""
     terms = [
-        sql.product_of([column, binding.values[names] if names else None])
+        sql.product_of([column, values[names] if names else None])
         for item, found in zip(coefficients, columns, strict=True)
         for names, column in zip(item, found, strict=True)
     ]
