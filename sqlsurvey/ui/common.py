@@ -1,0 +1,137 @@
+"""Fields and actions that both pages have: opening a source, previewing it, and saving a design."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+from sqlsurvey.language.arguments import listed
+from sqlsurvey.ui.blocks import Block, Facts, Text, grid
+from sqlsurvey.ui.forms import Action, Form, Input, InputError, Recipe, Typed, Values, Variables
+from sqlsurvey.ui.python import Call, Code, Line, in_folder, line, own
+
+POPULATIONS = {"business_register": "Business register (6,000 firms)", "people": "People of 160 towns"}
+EXPRESSION = "A column, or a SQL expression and Enter"
+LEVEL = Input("level", "Confidence level", "number", "0.95", more=True, half=True)
+_READING = {
+    "delimiter": ("Delimiter", "Such as ; or tab"),
+    "decimal": ("Decimal mark", ". or ,"),
+    "encoding": ("Encoding", "Such as cp1252"),
+    "na": ("Missing values", "Such as -99; refused"),
+    "sheet": ("Excel sheet", "Its name"),
+    "table": ("DuckDB table", "Its name"),
+}
+
+
+def source_inputs(
+    name: str, demos: Mapping[str, str], when: Callable[[Typed], Any] = lambda typed: True
+) -> list[Input]:
+    """The fields that name a table: a path, an upload or demo data, and how to read it."""
+
+    def origin(*kinds: str) -> Callable[[Typed], Any]:
+        return lambda typed: when(typed) and typed[f"{name}_from"] in kinds
+
+    origins = {"path": "File on disk", "upload": "Upload", **({"demo": "Demo data"} if demos else {})}
+    in_place = "Read where it lies, so use this for big files. A folder or a pattern (*.csv) serves too."
+    reading = Input("", "", when=origin("path", "upload"), more=True, half=True)
+    return [
+        Input(f"{name}_from", "Source", "switch", "path", origins, when=when),
+        Input(f"{name}_path", "Path", "path", hint=in_place, when=origin("path"), required=True),
+        Input(
+            f"{name}_upload",
+            "Drop a file here, or choose one",
+            "upload",
+            when=origin("upload"),
+            required=True,
+        ),
+        Input(f"{name}_demo", "Data set", "choice", next(iter(demos), None), demos, when=origin("demo")),
+        *(
+            replace(reading, name=f"{name}_{option}", label=label, hint=hint, argument=option)
+            for option, (label, hint) in _READING.items()
+        ),
+        replace(
+            reading,
+            name=f"{name}_types",
+            label="Columns to read as text",
+            hint="For codes that look like numbers, such as region; nace",
+            half=False,
+            argument="types",
+        ),
+    ]
+
+
+def source_line(name: str, values: Values) -> Line:
+    """`name = <the source>`."""
+    if values[f"{name}_from"] == "demo":
+        if (demo := values[f"{name}_demo"]) not in (*POPULATIONS, "business_sample", "household_sample"):
+            raise InputError(f"{name}_demo", "Choose a data set.")
+        return line(name, Call(f"ss.datasets.{demo}"))
+    options = values.options(*(f"{name}_{option}" for option in (*_READING, "types")))
+    if "na" in options:
+        options["na"] = _pieces(options["na"])
+    if "types" in options:
+        options["types"] = dict.fromkeys(_pieces(options["types"]), "text")
+    return line(name, Call("ss.read", location(name, values), **options), *source_fields(name))
+
+
+def source_fields(name: str) -> list[str]:
+    return [f"{name}_{part}" for part in ("path", "upload", "demo", *_READING, "types")]
+
+
+def location(name: str, values: Values) -> str | Code:
+    if values[f"{name}_from"] == "upload":
+        return in_folder("uploads", values[f"{name}_upload"])
+    return full_path(values[f"{name}_path"])
+
+
+def full_path(typed: str) -> str:
+    """In full, so that the script runs from any folder. A file manager's "copy as path" adds quotes."""
+    path = typed[1:-1] if len(typed) > 1 and typed[0] == typed[-1] == '"' else typed
+    return path if "://" in path else os.path.abspath(os.path.expanduser(path))
+
+
+def _pieces(text: str) -> list[str]:
+    return [piece.strip() for piece in text.split(";") if piece.strip()]
+
+
+def opening_lines(name: str, values: Values) -> list[Line]:
+    """Open a source as `name`, with its `rows` and their `preview`."""
+    fields = source_fields(name)
+    lines = [source_line(name, values), line("rows", Code(f'ss.Design({name}, weights="1").data'), *fields)]
+    if values[f"{name}_from"] == "upload":
+        lines += own(f"{name} = rows  # a saved design then keeps its own copy of the upload")
+    return [*lines, line("preview", Code("rows.head(100)"), *fields)]
+
+
+def previewed(variables: Variables) -> list[Block]:
+    rows = variables["rows"]
+    facts = {"rows": f"{len(rows):,}", "columns": f"{len(rows.columns):,}"}
+    return [Facts(facts), grid(variables["preview"], "The first rows")]
+
+
+def summary_lines(design: str = "design") -> list[Line]:
+    return own(f"summary = {design}.summary()", "print(summary)")
+
+
+def summarized(variables: Variables) -> list[Block]:
+    return [Text(str(variables["summary"]), "summary")]
+
+
+def named(value: Any) -> str:
+    return ", ".join(map(str, listed(value, "a title")))
+
+
+def saving_form(design: str) -> Form:
+    def save(values: Values) -> Recipe:
+        path = full_path(values["path"])
+        if not values["replace"] and os.path.lexists(path):
+            raise InputError("path", f"{path} exists. Choose another name, or allow it to be replaced.")
+        done = Text(f"Saved as {path}. Open it on the Analyse page as you would a data file.", "good")
+        return Recipe("Saved design", [line(None, Call(f"{design}.save", path), "path")], lambda _: [done])
+
+    hint = "Rows that are in no file on disk are written beside it, as Parquet."
+    inputs = [
+        Input("path", "Save as", "text", "design.json", hint=hint, required=True),
+        Input("replace", "Replace a file of that name", "flag"),
+    ]
+    return Form("save", "Save the design", inputs, [Action("Save the design", save)], needs=design)
