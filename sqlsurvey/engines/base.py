@@ -97,6 +97,10 @@ class Engine(ABC):
         """Whether every run of the query gives its rows in the same order."""
         return True
 
+    def keeps_row_ids(self, query: Expr) -> bool:
+        """Whether `row_id` gives each of the query's rows the same number in every statement."""
+        return self.keeps_order(query)
+
     def _scratch_name(self) -> str:
         return f"{_PREFIX}_{next(_serial)}"
 

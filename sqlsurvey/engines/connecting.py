@@ -9,6 +9,7 @@ from typing import Any
 
 import duckdb
 
+from sqlsurvey.engines import spark_sources
 from sqlsurvey.engines.base import Engine
 from sqlsurvey.engines.duck import DuckEngine
 from sqlsurvey.errors import DataError
@@ -24,12 +25,20 @@ def engine_for(con: Any) -> Engine:
         return con
     engine = _engines.get(id(con))
     if engine is None:
-        if not isinstance(con, duckdb.DuckDBPyConnection):
-            raise DataError(
-                f"con must be a DuckDB connection, not {type(con).__name__}. Use duckdb.connect()."
-            )
-        engine = _engines[id(con)] = DuckEngine(con)
+        engine = _engines[id(con)] = _new_engine(con)
     return engine
+
+
+def _new_engine(con: Any) -> Engine:
+    if isinstance(con, duckdb.DuckDBPyConnection):
+        return DuckEngine(con)
+    if spark_sources.is_session(con):
+        from sqlsurvey.engines.spark import SparkEngine
+
+        return SparkEngine(con, own_engine())
+    raise DataError(
+        f"con must be a DuckDB connection or a SparkSession, not {type(con).__name__}. Use duckdb.connect()."
+    )
 
 
 @cache

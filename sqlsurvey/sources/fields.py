@@ -165,6 +165,7 @@ class Fields(Mapping[str, Field]):
             if isinstance(node, exp.Column):
                 column = self[parsing.column_name(node, self, qualifiers)]
                 value, kind = exp.Paren(this=column.sql.copy()), column.kind
+                value.meta["kind"] = kind  # for an engine whose translation depends on types
             elif isinstance(node, exp.Literal) and node.is_number and widen:
                 value, kind = node.copy(), "integer" if node.is_int else "decimal"  # type: ignore[assignment]
             else:

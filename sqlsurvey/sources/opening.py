@@ -12,6 +12,7 @@ import sqlglot
 from sqlglot import exp
 
 from sqlsurvey import files
+from sqlsurvey.engines import spark_sources
 from sqlsurvey.engines.base import Engine
 from sqlsurvey.engines.connecting import engine_for
 from sqlsurvey.errors import DataError, ExpressionError
@@ -25,11 +26,11 @@ _STATEMENT = re.compile(r"\s*(--|/\*|\(|(select|with|from|values|pivot|unpivot)[
 
 def open_source(source: Any, con: Any = None, role: str = "data") -> Relation:
     """Open a source on `con` (a connection or an engine), or else where it lives or on the package's own."""
-    if hasattr(source, "_as_relation"):
+    if hasattr(type(source), "_as_relation"):
         relation: Relation | None = source._as_relation()
         if relation is not None and (con is None or relation.engine is engine_for(con)):
             return relation
-    engine = engine_for(con)
+    engine = _engine_of(source, con, role)
     if isinstance(source, os.PathLike) or (isinstance(source, str) and _is_file(source, engine)):
         source = files.read(source)
     if isinstance(source, files.FileSource):
@@ -39,12 +40,30 @@ def open_source(source: Any, con: Any = None, role: str = "data") -> Relation:
             return relation_of(engine, base, (staged, *holds), inputs=(staged,))
         except (DataError, ExpressionError) as error:
             raise DataError(f"Cannot read {source.path} as {role}. {error}") from error.__cause__
+    if engine.dialect == "spark" and isinstance(source, str) and not _STATEMENT.match(source):
+        source = source.replace("`", '"')  # Spark's way to quote a table's name
     try:
         scratch, volatile = engine.attach(_attachable(source, role))
         return relation_of(engine, scratch.table, (scratch,), volatile=volatile)
     except ExpressionError as error:
         shown = repr(source) if isinstance(source, str) else f"this {type(source).__name__}"
         raise DataError(f"Cannot open {shown} as {role}. {error}") from error.__cause__
+
+
+def lives_on_spark(source: Any) -> bool:
+    return spark_sources.is_frame(source)
+
+
+def _engine_of(source: Any, con: Any, role: str) -> Engine:
+    if not lives_on_spark(source):
+        return engine_for(con)
+    engine = engine_for(source.sparkSession if con is None else con)
+    if engine.dialect != "spark":
+        raise DataError(
+            f"A Spark DataFrame cannot be {role} of a design on DuckDB: all its rows would come to this machine. "
+            "Open the design with con=spark, or pass the DataFrame's toArrow() if it is small."
+        )
+    return engine
 
 
 def relation_of(
@@ -104,7 +123,7 @@ def _attachable(source: Any, role: str) -> Any:
             if _STATEMENT.match(source)
             else sql.build("SELECT * FROM $table", table=_table_name(source))
         )
-    if isinstance(source, duckdb.DuckDBPyRelation):
+    if isinstance(source, duckdb.DuckDBPyRelation) or lives_on_spark(source):
         return source
     pandas, polars = sys.modules.get("pandas"), sys.modules.get("polars")
     if pandas is not None and isinstance(source, pandas.DataFrame):
@@ -130,7 +149,7 @@ def _attachable(source: Any, role: str) -> Any:
         return source
     raise DataError(
         f"{role} cannot be of type {type(source).__name__}. Give a file's path, a table's name with con=, "
-        "a DuckDB relation, or an Arrow, pandas or polars table."
+        "a DuckDB relation, a Spark DataFrame, or an Arrow, pandas or polars table."
     )
 
 

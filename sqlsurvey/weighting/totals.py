@@ -35,7 +35,7 @@ def open_beside(source: Any, engine: Engine | None, role: str) -> Relation:
     """A table that lives on an engine stays there, since only totals travel. Others go to `engine`."""
     if isinstance(source, Relation):
         return source
-    own = source._as_relation() if hasattr(source, "_as_relation") else None
+    own = source._as_relation() if hasattr(type(source), "_as_relation") else None
     return own or open_source(source, None if lives_on_spark(source) else engine, role)
 
 
