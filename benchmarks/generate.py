@@ -32,12 +32,12 @@ FROM (
 MARGINS = """
 SELECT region, sex, age, education,
        round(sum(weight) * (0.9 + 0.15 * uniform(region || sex || age, 1) + 0.1 * uniform(region || education, 2))) AS persons
-FROM '{people}' GROUP BY ALL
+FROM '{people}' GROUP BY region, sex, age, education
 """
 
 OCCUPATIONS = """
 SELECT region, occupation, round(sum(weight) * (0.9 + 0.2 * uniform(region || occupation, 3))) AS persons
-FROM '{people}' GROUP BY ALL
+FROM '{people}' GROUP BY region, occupation
 """
 
 REPLICATED = """

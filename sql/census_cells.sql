@@ -2,7 +2,7 @@
 SELECT
   $cell_key,
   count(*) AS $m,
-  sum($rows) AS $rows_name,
+  $rows AS $rows_name,
   bool_and($sound) AS $sound_name,
   min($lowest) AS $lowest_name,
   max($highest) AS $highest_name,

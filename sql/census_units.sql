@@ -1,7 +1,7 @@
 -- One row for each sampling unit of a stage, with what must be checked about it.
 SELECT
   $unit_key,
-  sum($rows) AS $rows_name,
+  $rows AS $rows_name,
   bool_and($sound) AS $sound_name,
   min($lowest) AS $lowest_name,
   max($highest) AS $highest_name,

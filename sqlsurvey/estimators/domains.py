@@ -142,7 +142,9 @@ class Domains:
         if not self.keys:
             return rows, sql.when(inside, sql.literal(0)), [sql.literal(values[0]) for values in parameters]
         names = [*self.table.column_names, "domain", *["parameter"] * len(parameters)]
-        table = pa.table([*self.table.columns, np.arange(self.count), *parameters], names=names)
+        table = pa.table(
+            [*self.table.columns, np.arange(self.count, dtype=np.int32), *parameters], names=names
+        )
         rows, [number, *columns] = rows.lookup(table, self.keys)
         return rows, sql.when(inside, number), columns
 

@@ -45,12 +45,17 @@ def estimates_view(table: pa.Table, labels: list[str], level: float, most: int =
         for row, places in zip(rows, decimals, strict=True):
             groups.setdefault(row["statistic"], []).append(places)
         common = {name: sorted(places)[len(places) // 2] for name, places in groups.items()}
-        decimals = [max(common[row["statistic"]], own - 1) for row, own in zip(rows, decimals, strict=True)]
+        decimals = [
+            min(max(common[row["statistic"]], own - 1), own + 1)
+            for row, own in zip(rows, decimals, strict=True)
+        ]
     for name in ("estimate", "se", "ci_low", "ci_high"):
         view.columns[name] = [_fixed(row[name], places) for row, places in zip(rows, decimals, strict=True)]
-    for name, form in (("cv", "{:.1%}"), ("n", "{:,}"), ("deff", "{:.2f}"), ("p_value", "{:.2g}")):
+    for name, form in (("cv", "{:.1%}"), ("n", "{:,}"), ("deff", "{:.2f}"), ("p_value", "{:.4f}")):
         if name in view.columns:
             view.columns[name] = ["NULL" if row[name] is None else form.format(row[name]) for row in rows]
+    if "p_value" in view.columns:
+        view.columns["p_value"] = [text.replace("0.0000", "<0.0001") for text in view.columns["p_value"]]
     marks = [cautions(row) for row in rows]
     if any(marks):
         view.columns[" "] = marks

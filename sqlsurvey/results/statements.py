@@ -60,4 +60,7 @@ def _laid_out(dialect: str, text: str, names: dict[str, str]) -> str:
                 earlier = sum(known.rpartition("_")[0] == match[1] for known in names)
                 names[identifier.name] = f"{match[1]}_{earlier + 1}"
             identifier.set("this", names[identifier.name])
+    for bracket in list(tree.find_all(exp.Paren))[::-1]:
+        if len(line := bracket.sql(dialect)) <= 80:  # the formatter would spread each over three lines
+            bracket.replace(exp.Var(this=line))
     return tree.sql(dialect, pretty=True, max_text_width=100)

@@ -95,20 +95,26 @@ def _count_cells(rows: Relation, counts: list[_Count], sound: Expr, brewer: bool
         "children_name": _CHILDREN,
     }
     raw = [value for value, _, _ in ranges]
-    inputs = {"rows": 1, "sound": sql.build("$sound IS TRUE", sound=sound), "lowest": raw, "highest": raw}
+    inputs = {
+        "rows": sql.build("count(*)"),
+        "sound": sql.build("$sound IS TRUE", sound=sound),
+        "lowest": raw,
+        "highest": raw,
+    }
     pooled = {
-        "rows": _ROWS,
+        "rows": sql.build("CAST(sum($rows) AS BIGINT)", rows=_ROWS),
         "sound": _SOUND,
         "lowest": names["lowest_name"],
         "highest": names["highest_name"],
     }
     source = rows.source
     for count in reversed(counts):
-        children: Expr | int = 1
+        children: Expr | int = 0
         low = high = count.fpc
         if count.unit_keys is not None:
             source = sql.skeleton("census_units", unit_key=count.unit_keys, below=source, **inputs, **names)
-            inputs, children, low, high = pooled, _CHILDREN, count.lowest, count.highest
+            inputs, low, high = pooled, count.lowest, count.highest
+            children = 0 if count is counts[-1] else _CHILDREN
         extras = []
         if brewer and count.fpc is not None:
             extras = [sql.build("avg($high)", high=high), sql.build("max($high - $low)", high=high, low=low)]

@@ -1,23 +1,29 @@
 """Covariances between the totals of many sparse variables: the variance formula as a bilinear form."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pyarrow as pa
 
 from sqlsurvey.engines.base import Scratch
 from sqlsurvey.language import sql
 from sqlsurvey.language.sql import Expr
+from sqlsurvey.sources.arrays import matrix
 from sqlsurvey.sources.relation import Relation
 from sqlsurvey.structure.products import INDEX, Entry, crossproduct, long_totals, renamed, sparse_matrix
 from sqlsurvey.structure.stages import Stage, Structure
+from sqlsurvey.variance.diagonal import variance_of_totals
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 _TOTAL = sql.fresh("total")
+_PANEL = 32  # columns
+_FULL_GROUP, _MANY_PAIRS = 6, 1_000_000
+_Side = tuple[Expr, list[Expr], Expr, list[Expr]]  # a query of long totals, and its keys, index and values
 
 
 @dataclass(frozen=True)
@@ -71,8 +77,10 @@ class Variables:
         entries: Sequence[Entry],
         size: int,
         scope: Expr | None = None,
+        partitions: np.ndarray | None = None,
     ) -> None:
         self.rows, self.entries, self.size = rows, entries, size
+        self.partitions, self._structure = partitions, structure
         self.scope: list[Expr] = []
         if scope is not None:
             self.rows, self.scope = rows.define("scope", [scope])
@@ -86,6 +94,17 @@ class Variables:
     def totals(self) -> Scratch:
         query = long_totals(self.rows.source, [*self.keys, *self.scope], self.entries, self.sums)
         return self.rows.engine.materialize(query)
+
+    @cached_property
+    def lines(self) -> int:
+        """The number of rows of `totals`."""
+        counted = sql.build("SELECT count(*) AS _n FROM $totals", totals=self.totals.table)
+        return self.rows.engine.fetch(counted).column(0)[0].as_py()
+
+    def variances(self) -> np.ndarray:
+        """The diagonal alone, which is cheaper and cannot cancel. The structure must be of plain units."""
+        totals = replace(self.rows, base=self.totals.table, layers=())
+        return variance_of_totals(totals, self._structure, INDEX, self.size, [_TOTAL])[:, 0]
 
     def pooled(self, keys: Sequence[Expr], scoped: bool) -> Expr:
         if len(keys) == len(self.keys):
@@ -119,7 +138,7 @@ def _by_row(level: Level, left: Variables, right: Variables) -> "csr_array":
 
 def _by_group(level: Level, left: Variables, right: Variables) -> "csr_array":
     keys, scoped = list(level.keys or ()), bool(left.scope and right.scope)
-    sides: list[tuple[Expr, list[Expr], Expr, list[Expr]]] = []
+    sides: list[_Side] = []
     for side in (left, right):
         side_keys = [*keys, *(side.scope if scoped else ())]
         names = [name for name, _ in side.sums]
@@ -137,6 +156,8 @@ def _by_group(level: Level, left: Variables, right: Variables) -> "csr_array":
             )
         sides.append(renamed(totals, side_keys, names))
     (left_totals, left_keys, row, scaled), (right_totals, right_keys, index, plain) = sides
+    if _panels_pay(level, left, right):
+        return _by_panel(sides[0], sides[1], left, right)
     column = {id(factor): name for name, (_, factor) in zip(plain, right.sums, strict=True)}
     products = (
         sql.product_of([value, column[id(term[2])]]) for value, term in zip(scaled, level.terms, strict=True)
@@ -151,3 +172,58 @@ def _by_group(level: Level, left: Variables, right: Variables) -> "csr_array":
         same_group=sql.same(left_keys, right_keys),
     )
     return sparse_matrix(left.rows.engine.fetch(query), (left.size, right.size))
+
+
+def _panels_pay(level: Level, left: Variables, right: Variables) -> bool:
+    """Whether a group has so many of an adjustment's columns that pairing them one by one is the slower way."""
+    stage = level.stage
+    if right.partitions is None or stage is None or len(level.terms) > 1:
+        return False
+    if (
+        left.size * right.size < _MANY_PAIRS
+    ):  # a small result stays in the processor's cache, and then pairs win
+        return False
+    groups = stage.unit_count if level.keys is stage.unit_keys else stage.cell_count
+    each = min(right.lines / groups, right.size)
+    return each >= _FULL_GROUP and min(left.lines, groups * left.size) * each >= _MANY_PAIRS
+
+
+def _by_panel(left_side: _Side, right_side: _Side, left: Variables, right: Variables) -> "csr_array":
+    from scipy.sparse import bsr_array
+
+    (left_totals, left_keys, row, [factor]), (right_totals, right_keys, column, [total, *_]) = (
+        left_side,
+        right_side,
+    )
+    # Columns of one partition occur together, so they share panels.
+    place = np.argsort(np.argsort(np.asarray(right.partitions), kind="stable"))
+    placed, panel, slot = sql.fresh("index"), sql.fresh("panel"), sql.fresh("slot")
+    engine, width = left.rows.engine, min(_PANEL, right.size)
+    places = engine.upload(
+        pa.table({placed.name: np.arange(right.size), panel.name: place // width, slot.name: place % width})
+    )
+    found = engine.fetch(
+        sql.skeleton(
+            "panel_products",
+            row=row,
+            panel=panel,
+            factor=factor,
+            slot_total=sql.fresh_list("slot_total", width),
+            left=left_totals,
+            key=right_keys,
+            slot=slot,
+            slot_number=list(range(width)),
+            total=total,
+            right=right_totals,
+            places=places.table,
+            column=column,
+            placed=placed,
+            same_group=sql.same(left_keys, right_keys),
+        )
+    )
+    blocks = matrix(found, 2)[:, None, :]
+    starts = np.searchsorted(found.column(0).to_numpy(), np.arange(left.size + 1))
+    shape = (left.size, -(-right.size // width) * width)
+    products = bsr_array((blocks, found.column(1).to_numpy(), starts), shape=shape).tocsr()
+    products.eliminate_zeros()
+    return products[:, place]

@@ -44,8 +44,11 @@ def variances(sample: Sample, linearized: Linearized) -> np.ndarray:
     for source in _sources(sample, residuals):
         found, doubtful = np.zeros(linearized.size), np.ones(linearized.size, dtype=bool)
         if not source.structure.minds_lonely:
-            own = _own_variances(sample, linearized) if source.is_sampling and linearized.values else None
-            form = _Form(sample, source, scoped=True, skip_first=own is not None)
+            has_own = source.is_sampling and bool(linearized.values)
+            form, own = _Form(sample, source, scoped=True, skip_first=has_own), None
+            if has_own:
+                plain = not (source.structure.by_row or source.structure.attributes)
+                own = form.variables[0].variances() if plain else _own_variances(sample, linearized)
             for outputs in _batches(np.arange(linearized.size), source.parts):
                 loadings = residuals.loadings(outputs)
                 known = 0 if own is None else own[outputs]
@@ -117,12 +120,15 @@ class _Form:
         structure, levels = source.structure, cross.levels_of(source.structure)
         self._blocks: dict[tuple[int, int], _Block] = {}
         self._sizes: dict[int, np.ndarray] = {}
-        variables = []
+        self.variables: list[cross.Variables] = []
+        variables = self.variables
         for at, part in enumerate(source.parts):
             if part.step is not None and source.is_sampling:
                 known = _auxiliaries.setdefault(part.step, {})
                 if structure not in known:
-                    item = cross.Variables(sample.rows, structure, part.weighted, part.size)
+                    item = cross.Variables(
+                        sample.rows, structure, part.weighted, part.size, None, part.step.partitions
+                    )
                     known[structure] = item, cross.covariances(levels, item, item)
                 item, own = known[structure]
             else:

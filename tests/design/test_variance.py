@@ -188,6 +188,32 @@ def test_pooling_large_clustered_samples_changes_nothing():
     )
 
 
+def test_many_constraints_in_each_unit_and_domains_that_cross_them(monkeypatch):
+    monkeypatch.setattr("sqlsurvey.variance.cross._MANY_PAIRS", 1)
+    random, count = np.random.default_rng(6), 2000
+    columns = {
+        "psu": np.arange(count) % 40,
+        "w": random.uniform(1, 5, count),
+        "y": random.normal(5, 1, count),
+    }
+    columns |= {
+        "h": columns["psu"] % 2,
+        "cell": random.integers(0, 25, count),
+        "area": random.integers(0, 5, count),
+    }
+    design = ss.Design(pa.table(columns), ids="psu", strata="h", weights="w")
+    result = design.calibrate(
+        "C(cell):C(h) - 1", frame=pa.table(columns), frame_weights="w * (1 + cell / 99)"
+    ).total("y", by="area")
+    assert any("_panel" in statement for statement in result.sql)
+    x, w = oracle.indicators(columns["cell"] * 2 + columns["h"]), columns["w"] * (1 + columns["cell"] / 99)
+    e = oracle.regression_residuals(
+        columns["y"][:, None] * oracle.indicators(columns["area"]), x, columns["w"]
+    )
+    expected = oracle.variance(w[:, None] * e, [(columns["h"], columns["psu"], 0 * w)])
+    assert_allclose(result.vcov(), expected, rtol=1e-8)
+
+
 def test_poisson_sampling_has_its_own_formula():
     drawn = random_sample(3, depth=1)
     w, z = drawn["w"], (drawn["w"] * drawn["y"])[:, None] * oracle.indicators(drawn["g"])
