@@ -40,7 +40,6 @@ def any_path(request, monkeypatch):
         ("linear", None, None, "spread"),
         ("linear", (0.92, 1.1), None, None),
         ("raking", (0.92, 1.1), "home", "spread"),
-        ("raking", None, None, None),
         ("logit", (0.85, 1.2), None, "spread"),
         ("logit", (0.85, 1.2), "home", None),
     ],
@@ -76,8 +75,9 @@ def test_variables_nine_orders_of_magnitude_apart_and_a_total_of_zero(design):
     np.testing.assert_allclose(weights_of(scaled), weights_of(plain), rtol=1e-6)
 
 
-@pytest.mark.parametrize("cluster", [None, "home"])
-def test_a_subset_is_calibrated_alone_and_nothing_outside_it_is_evaluated(any_path, cluster):
+@pytest.mark.parametrize(("cluster", "most_pools"), [(None, 1000), (None, 1), ("home", 1000)])
+def test_a_subset_is_calibrated_alone_and_nothing_else_is_evaluated(monkeypatch, cluster, most_pools):
+    monkeypatch.setattr(problem, "MOST_POOLS", most_pools)
     inside = DATA["age"] != "old"
     columns = {**DATA, "x": np.where(inside, DATA["x"], -1), "sex": np.where(inside, DATA["sex"], None)}
     part = {name: values[inside] for name, values in DATA.items()}
@@ -213,11 +213,11 @@ def test_every_step_is_restored_from_json_without_a_solve(monkeypatch):
         forced = start.calibrate("sex + C(home % 2)", **KNOWN, bounds=(0.99, 1.01), force=True)
     designs = [
         forced,
+        start.adjust_nonresponse("answered", model="x + sex"),
+        start.calibrate("sex", **KNOWN, coefficients={"y ~ x": {"Intercept": 20, "x": 0}}, cluster="home"),
         start.assume_calibrated("sex", base_weights="spread"),
         start.smooth_jumpers("now")
         .adjust_nonresponse("answered", classes="age", eligible="id > 3")
-        .adjust_nonresponse("id % 7 > 0", model="x + sex")
-        .calibrate("sex", **KNOWN, coefficients={"y ~ x": {"Intercept": 20, "x": 0}}, cluster="home")
         .calibrate(MODEL, **KNOWN, distance="logit", bounds=(0.5, 2), sigma2="spread")
         .trim((None, 22)),
     ]

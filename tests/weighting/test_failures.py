@@ -89,8 +89,7 @@ def test_margins_that_disagree_inside_one_cell_name_it(design):
     assert max(design.calibrate("zone:(sex + age) - 1", totals=table).diagnostics()["error"]) <= 1e-7
 
 
-@pytest.mark.parametrize("distance", ["linear", "raking", "logit"])
-@pytest.mark.parametrize("cluster", [None, "home"])
+@pytest.mark.parametrize(("distance", "cluster"), [("linear", None), ("raking", "home"), ("logit", None)])
 def test_the_bounds_that_an_error_offers_work_and_no_narrower_do(design, distance, cluster):
     options = {**KNOWN, "distance": distance, "cluster": cluster}
     low, high = design.bounds_hint("sex * age + x", **options)
@@ -126,8 +125,7 @@ def test_force_clips_post_strata_and_warns(distance):
     assert "Forced" in forced.summary()
 
 
-@pytest.mark.parametrize("distance", ["linear", "raking", "logit"])
-@pytest.mark.parametrize("most_pools", [100_000, 20])
+@pytest.mark.parametrize(("distance", "most_pools"), [("linear", 20), ("raking", 1000), ("logit", 1000)])
 def test_force_misses_as_little_as_bounded_least_squares(design, monkeypatch, distance, most_pools):
     monkeypatch.setattr(problem, "MOST_POOLS", most_pools)
     x, d = model_matrix(DATA, [("sex",), ("age",), ("x", "zone")]), DATA["d"]

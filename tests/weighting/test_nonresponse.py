@@ -79,7 +79,7 @@ def test_refusals_and_warnings():
     with pytest.raises(ss.DataError, match="neither 0 nor 1"):
         design.adjust_nonresponse("code")
     for options in ({"classes": "h"}, {"model": "h"}):
-        with pytest.raises(ss.DataError, match="Nobody responded in .h = 'c'"):
+        with pytest.raises(ss.DataError, match=r"Nobody responded in \[h = 'c'"):
             design.adjust_nonresponse("code = 1", **options)
     with pytest.warns(ss.SurveyWarning, match=r"One respondent.*h = 'b'"):
         adjusted = design.adjust_nonresponse("answered", classes="h", eligible="answered IS NOT NULL")

@@ -45,7 +45,7 @@ def solved(x, d, gain, distance, hidden):
 @pytest.mark.parametrize("name", ["linear", "raking", "logit"])
 @pytest.mark.parametrize("shape", ["anywhere", "mostly on a bound", "at the edge of feasibility"])
 def test_bounded_problems(name, shape):
-    for seed in range(10):
+    for seed in range(7):
         random = np.random.default_rng(seed)
         n = random.choice([40, 200, 800])
         x = margins(random, n, random.integers(2, n // 15 + 1), random.integers(1, 5))

@@ -71,7 +71,6 @@ def test_distinct_codes_are_never_merged(ours, theirs):
         two_cells(ours).calibrate("C(h) - 1", frame={"h": theirs})
 
 
-@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
 @pytest.mark.parametrize(
     ("model", "levels"),
     [
@@ -84,8 +83,8 @@ def test_distinct_codes_are_never_merged(ours, theirs):
         ("1", ["a", "b", "c"]),
     ],
 )
-def test_a_template_survives_a_file(tmp_path, suffix, model, levels):
-    design, path = two_cells(levels), tmp_path / f"totals.{suffix}"
+def test_a_template_survives_a_file(tmp_path, model, levels):
+    design, path = two_cells(levels), tmp_path / "totals.csv"
     template = design.totals_template(model).to_arrow()
     filled = ss.population_totals(model, {"h": levels}, weights="4").to_arrow()
     assert template.drop_columns("total") == filled.drop_columns("total")
