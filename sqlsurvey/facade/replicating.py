@@ -9,6 +9,7 @@ from sqlsurvey.facade.base import DesignBase, Step
 from sqlsurvey.facade.columns import ColumnMethods
 from sqlsurvey.facade.estimating import EstimatorMethods
 from sqlsurvey.facade.imputing import ImputationMethods
+from sqlsurvey.facade.saving import SavingMethods
 from sqlsurvey.facade.weighting import WeightingMethods
 from sqlsurvey.language.arguments import Names, listed
 from sqlsurvey.results.table import Table
@@ -89,7 +90,9 @@ class ReplicationMethods(ReplicateLookups):
         return self._after(sample, Step("replicate", arguments, notes=(note,)))
 
 
-class ReplicateDesign(ColumnMethods, ReplicateLookups, ImputationMethods, WeightingMethods, EstimatorMethods):
+class ReplicateDesign(
+    ColumnMethods, ReplicateLookups, ImputationMethods, WeightingMethods, EstimatorMethods, SavingMethods
+):
     """A sample that comes with replicate weights, as public microdata do.
 
     The variance is Σ scale·rscales[r]·(θ_r − θ)². The replicate columns are checked when first read.

@@ -35,6 +35,12 @@ class Staged:
         """The user's own files that were read."""
         return list(self._stamps)
 
+    def is_empty(self) -> bool:
+        """Whether a text file or a sheet had nothing below its header."""
+        import pyarrow.parquet as pq
+
+        return self.form in ("CSV", "Excel") and not pq.read_metadata(self.files[0]).num_rows
+
     def outdated(self) -> bool:
         """Whether they have changed since. A converted copy goes on serving all the same."""
         assert self.source is not None

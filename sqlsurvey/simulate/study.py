@@ -158,6 +158,10 @@ class Study:
             )
         return plots.variances(rows, self._settings.level, heading)
 
+    def to_text(self) -> str:
+        """The main measures as `print` shows them, with all rows."""
+        return f"{self._title}: {self._setting}\n{self._brief().to_text()}"
+
     def __repr__(self) -> str:
         return f"{self._title}: {self._setting}\n{self._brief()!r}"
 

@@ -35,6 +35,8 @@ def open_source(source: Any, con: Any = None, role: str = "data") -> Relation:
         source = files.read(source)
     if isinstance(source, files.FileSource):
         staged = files.stage(source)
+        if staged.is_empty():  # its columns have no types, so any later message would blame them
+            raise DataError(f"{source.path} has column names, but no rows. Check how it was exported.")
         base, holds = engine.parquet(staged)
         try:
             return relation_of(engine, base, (staged, *holds), inputs=(staged,))
