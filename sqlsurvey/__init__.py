@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from sqlsurvey._version import __version__ as __version__
 from sqlsurvey.errors import (
     CalibrationError,
     DataError,
@@ -24,8 +25,6 @@ if TYPE_CHECKING:
     from sqlsurvey.results.estimates import Estimates
     from sqlsurvey.results.table import Table
     from sqlsurvey.sampling.drawing import draw
-
-__version__ = "0.1.0"
 
 __all__ = [
     "CalibrationError",

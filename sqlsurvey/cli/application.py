@@ -5,7 +5,8 @@ import io
 import os
 import sys
 from collections.abc import Sequence
-from typing import Annotated
+from functools import cache
+from typing import Annotated, Any
 
 import typer
 
@@ -29,8 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # What is piped or redirected is UTF-8, as the files that are written are.
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
     try:
-        command = typer.main.get_command(_application())
-        status = command.main(given or ["--help"], prog_name="sqlsurvey", standalone_mode=False) or 0
+        status = _program().main(given or ["--help"], prog_name="sqlsurvey", standalone_mode=False) or 0
     except typer.TyperException as error:
         context = getattr(error, "ctx", None)
         pointer = f"\nSee: {context.command_path} --help" if context is not None else ""
@@ -70,7 +70,8 @@ def _options(
     """Calibrate survey weights, and estimate with design-based standard errors, inside DuckDB."""
 
 
-def _application() -> typer.Typer:
+@cache
+def _program() -> Any:
     program = typer.Typer(
         add_completion=False,
         context_settings={"help_option_names": ["-h", "--help"]},
@@ -93,4 +94,4 @@ def _application() -> typer.Typer:
     for study in (studying.full_response, studying.imputation, studying.classes):
         add_command(studies, study)
     program.add_typer(studies, name="simulate")
-    return program
+    return typer.main.get_command(program)

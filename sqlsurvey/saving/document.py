@@ -6,7 +6,7 @@ import os
 import re
 from typing import Any
 
-from sqlsurvey import __version__
+from sqlsurvey._version import __version__
 from sqlsurvey.errors import DataError
 from sqlsurvey.saving import steps
 
