@@ -1,7 +1,9 @@
 """The private connection and scratch folder of one conversion."""
 
+import contextlib
 import itertools
 import os
+import weakref
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -47,6 +49,7 @@ class Workspace:
         )
         self.con.execute("SET enable_progress_bar = false")
         cells.install(self.con)
+        _workspaces.add(self)
 
     def new_file(self) -> str:
         """An unused name in the scratch folder."""
@@ -71,6 +74,16 @@ class Workspace:
                 )
             declared[known[key]] = kind
         return declared
+
+
+_workspaces: weakref.WeakSet[Workspace] = weakref.WeakSet()
+
+
+def interrupt_conversions() -> None:
+    """From another thread, make the statements that are converting files fail."""
+    for space in list(_workspaces):
+        with contextlib.suppress(duckdb.ConnectionException):  # it has finished
+            space.con.interrupt()
 
 
 def engine_reason(error: Exception) -> str:
