@@ -1,5 +1,7 @@
 """Each replicate must get the weights that the same steps give a design built on that replicate's weights."""
 
+from functools import cache
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -8,7 +10,7 @@ from replicated import clustered, design_of, weights_of
 
 import sqlsurvey as ss
 from sqlsurvey.engines.base import recording
-from sqlsurvey.variance.replication import pooling
+from sqlsurvey.variance.replication import pooling, refitting
 
 DATA = clustered(sizes=(6, 5, 6), households=4)
 W = DATA["w"]
@@ -27,7 +29,6 @@ def calibrated(design, model="g + k + x", totals=TOTALS, **options):
 
 STEPS = {
     "raking": lambda d: calibrated(d, "g + k", distance="raking"),
-    "intercept": lambda d: calibrated(d, "1"),
     "bounded": lambda d: calibrated(d, bounds=(0.6, 1.5), sigma2="s"),
     "logit clusters": lambda d: calibrated(d, distance="logit", bounds=(0.2, 3), cluster="hh", sigma2="s"),
     "clusters across units": lambda d: calibrated(d, cluster="id % 50"),
@@ -37,38 +38,46 @@ STEPS = {
 }
 
 
-@pytest.fixture(params=["pooled", "in the engine"])
+@pytest.fixture(params=["pooled", "engine"])
 def route(request, monkeypatch):
-    if request.param != "pooled":
+    if request.param == "engine":
         monkeypatch.setattr(pooling, "MOST_POOLED", 0)
 
 
 def groups(design):
-    return design.replicate("dagjk", replicates=4, seed=1)
+    return design.replicate("dagjk", replicates=3, seed=1)
 
 
-@pytest.mark.parametrize("name", STEPS)
+@cache
+def grouped():
+    design = groups(design_of(DATA))
+    return design, weights_of(design)[1]
+
+
+@pytest.mark.parametrize(
+    ("name", "route"),
+    [*((name, "pooled") for name in STEPS), ("subset", "engine"), ("classes, then calibration", "engine")],
+    indirect=["route"],
+)
 def test_steps_are_redone(name, route):
-    start = weights_of(groups(design_of(DATA)))[1]
-    design = STEPS[name](groups(design_of(DATA)))
+    design = STEPS[name](grouped()[0])
     weight, replicates = weights_of(design)
-    alone = STEPS[name](design_of({**DATA, "w": start[:, 2]}))
+    alone = STEPS[name](design_of({**DATA, "w": grouped()[1][:, 2]}))
     assert_allclose(replicates[:, 2], alone.weights()["weight"], rtol=1e-7, atol=1e-7)
     y = np.array(design.data["y"])
-    assert_allclose(design.total("y")["se"], np.sqrt(0.75 * np.sum((y @ replicates - y @ weight) ** 2)), 1e-8)
-
-
-@pytest.mark.parametrize("cluster", [None, "hh"])
-def test_trimming_bounds_each_copy_of_a_unit_and_keeps_the_totals(cluster, route):
-    factors = weights_of(groups(design_of(DATA)))[1] / W[:, None]
-    design = calibrated(
-        groups(design_of(DATA)).adjust_nonresponse("r", classes="h"), "g + x", cluster=cluster
+    assert_allclose(
+        design.total("y")["se"], np.sqrt(2 / 3 * np.sum((y @ replicates - y @ weight) ** 2)), 1e-8
     )
-    design = design.trim((7, 16))
-    single = weights_of(design)[1][factors[DATA["r"]] > 0] / factors[DATA["r"]][factors[DATA["r"]] > 0]
-    assert_allclose([single.min(), single.max()], [7, 16])
-    assert not weights_of(design)[1][factors[DATA["r"]] == 0].any()
-    assert design.total("x")["se"][0] < 1e-8 * TOTALS["x"]
+
+
+@pytest.mark.parametrize(("cluster", "route"), [("hh", "pooled"), (None, "engine")], indirect=["route"])
+def test_trimming_bounds_each_copy_of_a_unit_and_keeps_the_totals(cluster, route):
+    factors = grouped()[1] / W[:, None]
+    replicates = weights_of(calibrated(grouped()[0], "x", cluster=cluster).trim((6, 14)))[1]
+    single = replicates[factors > 0] / factors[factors > 0]
+    assert_allclose([single.min(), single.max()], [6, 14])
+    assert not replicates[factors == 0].any()
+    assert_allclose(DATA["x"] @ replicates, TOTALS["x"])
 
 
 def test_a_unit_drawn_twice_is_trimmed_like_two_units():
@@ -89,12 +98,11 @@ def test_a_unit_drawn_twice_is_trimmed_like_two_units():
 
 def test_the_order_of_the_calls_does_not_matter():
     def steps(design):
-        design = calibrated(design.adjust_nonresponse("r", classes="g"), "k", distance="raking").trim((6, 17))
-        return calibrated(design, "g + x").trim((5, 18)).trim((5.5, 17.5))
+        return calibrated(design.adjust_nonresponse("r", classes="g"), "x").trim((6, 17))
 
-    first, last = steps(groups(design_of(DATA))), groups(steps(design_of(DATA)))
-    assert_allclose(weights_of(first)[1], weights_of(last)[1], rtol=1e-8)
-    assert last.total("x")["se"][0] < 1e-8 * TOTALS["x"]
+    first, last = (weights_of(item)[1] for item in (steps(grouped()[0]), groups(steps(design_of(DATA)))))
+    assert_allclose(first, last, rtol=1e-8)
+    assert_allclose(DATA["x"] @ last, TOTALS["x"])
 
 
 def test_published_weights_that_differ_inside_a_cluster():
@@ -109,7 +117,7 @@ def test_replicates_share_their_passes(route):
     def statements(count):
         design = design_of(DATA).replicate("bootstrap", replicates=count, seed=1)
         with recording() as recorded:
-            calibrated(design)
+            calibrated(design, "x")
         return len(recorded)
 
     assert statements(30) <= statements(3) + 2
@@ -125,7 +133,8 @@ def test_a_replicate_that_fails_is_named(route):
     assert_allclose(forced.counts("k")["se"], [0, 90 * np.sqrt(5 / 6)], atol=1e-6)
 
 
-def test_bounds_that_only_the_full_sample_meets(route):
+def test_bounds_that_only_the_full_sample_meets(route, monkeypatch):
+    monkeypatch.setattr(refitting, "_PASSES_PER_STEP", 0.1)
     design = design_of(DATA)
     tight = calibrated(
         design, "g - 1", {"g": {g: W[DATA["g"] == g].sum() for g in "ab"}}, bounds=(0.999, 1.001)

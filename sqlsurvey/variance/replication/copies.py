@@ -102,22 +102,27 @@ def fitted(
     rows, scores = copies.scores(model, multipliers)
     keys = [*([] if copies.number is None else [copies.number]), *(model.cluster or ())]
 
-    def over(aggregate: str, **values: Any) -> Expr:
-        return sql.build(f"{aggregate} OVER (PARTITION BY $key)", key=keys, **values)
+    windows: list[tuple[Expr, Expr]] = []
 
+    def over(aggregate: str, **values: Any) -> Expr:
+        window = sql.build(f"{aggregate} OVER (PARTITION BY $key)", key=keys, **values)
+        windows.append((sql.fresh("cluster"), window))
+        return windows[-1][0]
+
+    sigma2 = over("avg($s)", s=model.sigma2) if model.cluster and model.sigma2 else model.sigma2
     parts: list[list[Expr]] = []
     for at, (w, factor, score) in enumerate(zip(copies.weights, copies.factors, scores, strict=True)):
-        level, sigma2, share = None if levels is None else levels[at], model.sigma2, ONE
+        level, share = None if levels is None else levels[at], ONE
         # A unit that stands for several copies of itself is trimmed as each of them would be.
         single = [sql.build("$w / nullif($factor, 0)", w=w, factor=factor)]
         if model.cluster is not None:
             share = sql.build("coalesce(1 / nullif($mass, 0), 0)", mass=over("avg($w)", w=w))
             score = sql.product_of([share, over("sum($w * $score)", w=w, score=score)])
-            sigma2 = None if sigma2 is None else over("avg($s)", s=sigma2)
-            single = [over(f"{end}(nullif($d, 0))", d=single[0]) for end in ("min", "max")]
+            if level is not None:
+                single = [over(f"{end}(nullif($d, 0))", d=single[0]) for end in ("min", "max")]
         gain, *own = traits(distance, sigma2, level, single)
         parts.append([sql.product_of([gain, score]), sql.product_of([gain, share]), *own])
-    rows, named = rows.define("trait", [part for own in parts for part in own])
+    rows, named = rows.named(windows).define("trait", [part for own in parts for part in own])
     parts = [named[at : at + len(parts[0])] for at in range(0, len(named), len(parts[0]))]
     g, slopes = zip(*(distance.trees(v, tuple(own)) for v, _, *own in parts), strict=True)
     rows, named = rows.define("g", g)

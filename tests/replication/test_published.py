@@ -1,0 +1,94 @@
+import numpy as np
+import pyarrow as pa
+import pytest
+from numpy.testing import assert_allclose
+from replicated import clustered, design_of
+
+import sqlsurvey as ss
+from sqlsurvey.variance.replication import published
+
+DATA = clustered()
+REPLICATES = np.round(DATA["w"] * np.random.default_rng(2).uniform(-0.2, 2, (5, len(DATA["w"])))).astype(int)
+SQUARES = ((REPLICATES - DATA["w"]) @ DATA["y"]) ** 2
+
+
+def read(columns=(), **changes):
+    data = {**DATA, **{f"rep{at}": row for at, row in enumerate(REPLICATES)}, **dict(columns)}
+    return ss.ReplicateDesign(data, **{"weights": "w", "replicates": "rep[0-9]+", "method": "sdr", **changes})
+
+
+@pytest.mark.parametrize(
+    ("method", "scale"),
+    {"brr": 1 / 5, "jackknife": 4 / 5, "dagjk": 4 / 5, "bootstrap": 1 / 4, "sdr": 4 / 5, "other": 1}.items(),
+)
+def test_four_times_the_scale_gives_twice_the_error(method, scale):
+    se = np.sqrt(scale * SQUARES.sum())
+    assert_allclose(read(method=method).total("y")["se"], se)
+    assert_allclose(read(method=method, scale=4 * scale).total("y")["se"], 2 * se)
+
+
+def test_rscales_and_rho():
+    rscales = np.array([0.5, 0, 1, 1, 2])
+    assert_allclose(read(method="jackknife", rscales=rscales).total("y")["se"], np.sqrt(rscales @ SQUARES))
+    counted = (REPLICATES @ DATA["y"])[rscales > 0]
+    centred = rscales[rscales > 0] @ (counted - counted.mean()) ** 2
+    assert_allclose(read(method="other", rscales=rscales, mse=False).total("y")["se"], np.sqrt(centred))
+    assert_allclose(read(method="brr", rho=0.5).total("y")["se"], np.sqrt(4 / 5 * SQUARES.sum()))
+    with pytest.warns(ss.SurveyWarning, match="takes the place"):
+        read(method="brr", rho=0.5, scale=1)
+
+
+def test_degrees_of_freedom_come_from_the_rank():
+    rounded = {"rep5": np.round((REPLICATES[0] + REPLICATES[1]) / 3, 5)}
+    assert read(rounded).degrees_of_freedom == 4
+    assert read(rounded, method="dagjk").degrees_of_freedom == 5
+
+
+def test_a_mean_reads_the_replicate_columns_once(monkeypatch):
+    found = read().mean(["y", "x", "z"], by="g")
+    assert sum('"rep3"' in text for text in found.sql) == 1
+    monkeypatch.setattr(published, "_MOST_SUMS", 10)
+    assert_allclose(read().mean(["y", "x", "z"], by="g").vcov(), found.vcov())
+
+
+@pytest.mark.parametrize(("value", "fault"), [(None, "missing"), (np.nan, "missing"), (np.inf, "not finite")])
+def test_a_bad_weight_is_named_by_whatever_reads_it(value, fault):
+    design = read({"rep2": pa.array([value, *REPLICATES[2, 1:].astype(float)])})
+    for call in (
+        lambda: design.mean("y"),
+        lambda: design.estimate("gini(y)"),
+        lambda: design.degrees_of_freedom,
+        design.replicate_weights,
+    ):
+        with pytest.raises(ss.DataError, match=f"'rep2' is {fault}"):
+            call()
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"replicates": "rep"}, "matches no column"),
+        ({"replicates": "rep("}, "no regular expression"),
+        ({"replicates": "w|rep."}, "full-sample weight"),
+        ({"replicates": ["rep1", "REP1"]}, "twice"),
+        ({"replicates": ["rep1", "g"]}, "'g' holds text"),
+        ({"replicates": ["rep1"]}, "two or more"),
+        ({"method": "fay"}, "method"),
+        ({"rho": 0.5}, "rho"),
+        ({"scale": 0}, "scale"),
+        ({"rscales": [1, 2]}, "each of the 5"),
+    ],
+)
+def test_refusals(changes, message):
+    with pytest.raises(ss.SurveyError, match=message):
+        read(**changes)
+
+
+def test_exported_weights_give_the_same_errors(tmp_path):
+    design = design_of(DATA, fpc="size").replicate("jackknife").calibrate("x", totals={"1": 1100, "x": 4400})
+    design.replicate_weights(keep=["y", "g"]).write(path := tmp_path / "public.parquet")
+    public = ss.ReplicateDesign(
+        path, weights="weight", replicates="replicate_[0-9]+", method="other", rscales=design.replicate_scales
+    )
+    assert_allclose(public.mean("y", by="g").vcov(), design.mean("y", by="g").vcov())
+    assert public.replicate_weights(keep="weight").columns[:2] == ["weight", "replicate_1"]
