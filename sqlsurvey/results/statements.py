@@ -39,7 +39,10 @@ class Statements(list[str]):
 
 def _laid_out(dialect: str, text: str, names: dict[str, str]) -> str:
     """Nested queries become a chain of named steps, to be read from the top."""
-    tree = sqlglot.parse_one(text, read=dialect)
+    try:
+        tree = sqlglot.parse_one(text, read=dialect)
+    except (sqlglot.ParseError, RecursionError):
+        return text  # nested too deeply for the parser, as the seeded random numbers are
     query = tree.expression if isinstance(tree, exp.Create) else tree
     steps: list[exp.CTE] = []
     nested = [
