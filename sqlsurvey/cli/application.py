@@ -4,7 +4,6 @@ import contextlib
 import io
 import os
 import sys
-from collections.abc import Sequence
 from functools import cache
 from typing import Annotated, Any
 
@@ -15,36 +14,22 @@ from sqlsurvey.cli import estimating, launching, sampling, studying, weighting
 from sqlsurvey.cli.commands import add_command, examples
 from sqlsurvey.cli.messages import say
 
-_INTERRUPTED = 130
 
-
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the command line, and return its exit status.
-
-    >>> main(["--version"])
-    sqlsurvey ...
-    0
-    """
-    given = list(sys.argv[1:] if arguments is None else arguments)
+def run(given: list[str]) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # What is piped or redirected is UTF-8, as the files that are written are.
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
     try:
-        status = _program().main(given or ["--help"], prog_name="sqlsurvey", standalone_mode=False) or 0
+        return _program().main(given or ["--help"], prog_name="sqlsurvey", standalone_mode=False) or 0
     except typer.TyperException as error:
         context = getattr(error, "ctx", None)
         pointer = f"\nSee: {context.command_path} --help" if context is not None else ""
         say(f"Error: {error.format_message()}{pointer}")
         return error.exit_code
-    except KeyboardInterrupt:
-        status = _INTERRUPTED
     except OSError as error:
         say(f"Error: {error.filename or 'The output failed'}: {error.strerror or error}.")
         _discard_output()
         return 1
-    if status == _INTERRUPTED:
-        say("Interrupted.")
-    return status
 
 
 def _discard_output() -> None:
