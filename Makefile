@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench test-spark test-ui test-install docs
+.PHONY: demo test lint bench test-spark test-spark-quick test-ui test-install docs
 .PRECIOUS: .venv/with-%
 
 demo: .venv/with-core
@@ -10,6 +10,17 @@ demo: .venv/with-core
 
 test: .venv/with-test
 	$(BIN)/pytest -q -n auto
+
+# Needs Chromium on PATH, or its path in CHROMIUM.
+test-ui: .venv/with-test-ui
+	$(BIN)/pytest -q tests/ui sqlsurvey/ui
+
+# These need Java 17 or later. The first has all reference cases, where they lie beside the checkout.
+test-spark: .venv/with-test-spark
+	$(BIN)/pytest -q -rs tests/spark
+
+test-spark-quick: .venv/with-test-spark
+	$(BIN)/pytest -q tests/spark -m representative
 
 lint: .venv/with-test .venv/with-lint
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""The pieces of a result, ready to be shown. They hold text and pictures, and nothing that needs the engine."""
+"""The pieces of a result, ready to be shown: text and pictures, and nothing that needs the engine."""
 
 import base64
 import io

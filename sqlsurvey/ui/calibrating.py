@@ -12,7 +12,7 @@ _BINS = 40
 _G = (
     "old, new = uncalibrated.weights(), design.weights()",
     "d, w = old.to_native(), new.to_native()",
-    'g = design.connection.sql(\n    "SELECT w.weight / d.weight AS g FROM d POSITIONAL JOIN w WHERE d.weight <> 0"\n)',
+    'g = design.connection.sql("SELECT w.weight / nullif(d.weight, 0) AS g FROM d POSITIONAL JOIN w")',
     'g_quartiles = g.aggregate("quantile_cont(g, [0, 0.25, 0.5, 0.75, 1])").fetchall()[0][0]',
 )
 _OPTIONS = ("frame_where", "frame_weights", "population_size", "distance", "partition", "cluster", "sigma2")
@@ -46,11 +46,7 @@ def _template(values: Values) -> Recipe:
 def _hint(values: Values) -> Recipe:
     def show(made: Variables) -> list[Block]:
         low, high = made["hint"]
-        return [
-            Text(
-                f"The totals can just be met with g from {low:.4g} to {high:.4g}. Choose somewhat wider bounds."
-            )
-        ]
+        return [Text(f"The totals can just be met with g from {low:.4g} to {high:.4g}. Choose wider bounds.")]
 
     return Recipe("Narrowest bounds", [*_request(values, "bounds_hint", "hint"), *own("print(hint)")], show)
 
@@ -88,6 +84,7 @@ def _calibrated(made: Variables, bounds: tuple[Any, Any] | None) -> list[Block]:
         Facts(facts),
         drawn(_histogram(made["g"], made["g_quartiles"], bounds), "The distribution of g"),
         table,
+        *common.summarized(made),
         Offer("Diagnostics", "diagnostics", "diagnostics"),
     ]
 
@@ -99,12 +96,13 @@ def _histogram(g: Any, quartiles: list[float], bounds: tuple[Any, Any] | None) -
     start, width = low - margin, (high - low + 2 * margin) / _BINS
     bar = f"least(floor((g - ({start!r})) / {width!r}), {_BINS - 1})"
     places, counts = zip(
-        *g.project(f"{bar} AS bar").aggregate("bar, count(*)", "bar").fetchall(), strict=True
+        *g.filter("g IS NOT NULL").project(f"{bar} AS bar").aggregate("bar, count(*)", "bar").fetchall(),
+        strict=True,
     )
     figure, [panel] = new_figure(8, 2.5)
     panel.bar([start + (place + 0.5) * width for place in places], counts, 0.92 * width, color=COLOURS[0])
     panel.axvline(1, color="black", linewidth=0.9)
-    near = [bound for bound in bounds or () if bound is not None and abs(bound - median) < 2 * (high - low)]
+    near = [bound for bound in bounds or () if bound is not None and abs(bound - median) < 1.2 * (high - low)]
     for bound in near:
         panel.axvline(bound, color=COLOURS[1], linestyle="--", linewidth=1.1)
     title = f"Distribution of g: median {median:.3f}, quartiles {first:.3f} and {third:.3f}"

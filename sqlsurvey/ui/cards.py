@@ -13,6 +13,7 @@ from sqlsurvey.ui.blocks import Block, Facts, Grid, Offer, Picture, Text
 Download = Callable[[Offer, str], Awaitable[None]]
 _FORMATS = {".csv": "CSV", ".xlsx": "Excel", ".parquet": "Parquet"}
 _PAGE_ROWS = 12
+_COPY = "e => navigator.clipboard.writeText(e.target.closest('.python').querySelector('pre').textContent)"
 
 
 def block(item: Block, download: Download, labelled: bool = True) -> None:
@@ -52,7 +53,7 @@ def _table(item: Grid) -> None:
         {"id": number, **{f"c{at}": cell for at, cell in enumerate(cells)}}
         for number, cells in enumerate(zip(*view.columns.values(), strict=True))
     ]
-    with ui.element().classes("grid"):
+    with ui.element().classes("grid narrow" if len(columns) < 4 else "grid"):
         if item.title:
             ui.label(item.title).classes("caption")
         paged = len(rows) > 2 * _PAGE_ROWS
@@ -65,8 +66,8 @@ def python(text: str) -> None:
     with ui.element().classes("python"):
         # Pygments escapes the text, and NiceGUI sanitizes the markup once more.
         ui.html(highlight(text, PythonLexer(), HtmlFormatter(nowrap=True)), tag="pre")
-        copy = ui.button(icon="content_copy").props('flat dense round size=10px aria-label="Copy the Python"')
+        copy = ui.button("Copy Python", icon="content_copy").props("flat dense no-caps size=11px")
         copy.on(
             "click",
-            js_handler="e => navigator.clipboard.writeText(e.target.closest('.python').firstChild.textContent)",
+            js_handler=_COPY,
         )

@@ -5,13 +5,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from sqlsurvey.errors import listing
 from sqlsurvey.language.arguments import listed
 from sqlsurvey.ui.blocks import Block, Facts, Text, grid
 from sqlsurvey.ui.forms import Action, Form, Input, InputError, Recipe, Typed, Values, Variables
 from sqlsurvey.ui.python import Call, Code, Line, in_folder, line, own
 
 POPULATIONS = {"business_register": "Business register (6,000 firms)", "people": "People of 160 towns"}
-EXPRESSION = "A column, or a SQL expression and Enter"
+EXPRESSION = "Choose columns, or type a SQL expression"
 LEVEL = Input("level", "Confidence level", "number", "0.95", more=True, half=True)
 _READING = {
     "delimiter": ("Delimiter", "Such as ; or tab"),
@@ -32,7 +33,7 @@ def source_inputs(
         return lambda typed: when(typed) and typed[f"{name}_from"] in kinds
 
     origins = {"path": "File on disk", "upload": "Upload", **({"demo": "Demo data"} if demos else {})}
-    in_place = "Read where it lies, so use this for big files. A folder or a pattern (*.csv) serves too."
+    in_place = "Opened in place, so use this for big files. A folder or a pattern (*.csv) serves too."
     reading = Input("", "", when=origin("path", "upload"), more=True, half=True)
     return [
         Input(f"{name}_from", "Source", "switch", "path", origins, when=when),
@@ -106,7 +107,11 @@ def opening_lines(name: str, values: Values) -> list[Line]:
 def previewed(variables: Variables) -> list[Block]:
     rows = variables["rows"]
     facts = {"rows": f"{len(rows):,}", "columns": f"{len(rows.columns):,}"}
-    return [Facts(facts), grid(variables["preview"], "The first rows")]
+    preview = grid(variables["preview"], "The first rows")
+    # A code that was read as a number would enter a model as a quantity.
+    if numbers := [name for name in rows.columns if name in preview.view.numeric]:
+        preview.view.notes.append(f"Read as numbers: {listing(numbers, 40)}")
+    return [Facts(facts), preview]
 
 
 def summary_lines(design: str = "design") -> list[Line]:

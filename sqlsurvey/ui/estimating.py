@@ -109,7 +109,7 @@ FORM = Form(
             "SELECT count(*) AS units\nFROM sample",
             when=among("how", "sql"),
             required=True,
-            hint="Write the SELECT that you would run on the whole population, FROM sample. Ctrl+Enter runs it.",
+            hint="The SELECT that you would write on the whole population. Ctrl+Enter runs it.",
         ),
         Input("level", "Confidence level", "number", "0.95", when=_has_intervals, more=True, half=True),
         Input(

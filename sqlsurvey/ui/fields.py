@@ -15,6 +15,7 @@ from sqlsurvey.ui.workbench import Workbench
 from sqlsurvey.ui.worker import Worker
 
 _LOOK = "outlined dense options-dense hide-bottom-space"
+_ON_LEAVING = "e => document.hasFocus() && !e.relatedTarget?.closest('.q-menu') && emit(e.target.value ?? '')"
 
 
 class Fields:
@@ -50,7 +51,7 @@ class Fields:
             cell.classes(**{"add" if item.name == name else "remove": "wrong"})
             if item.name == name:
                 self._fold.value |= item.more
-                ui.run_javascript(f"getHtmlElement({cell.id})?.scrollIntoView({{block: 'nearest'}})")
+                ui.run_javascript(f"getHtmlElement({label.id})?.scrollIntoView({{block: 'nearest'}})")
         self._general.text = "" if name else message
 
     def _build(self) -> None:
@@ -70,8 +71,8 @@ class Fields:
             for item in (item for item in self._form.inputs if item.more == more):
                 with ui.element().classes("field half" if item.half else "field") as cell:
                     cell.props["data-field"] = item.name
-                    self._control(item)
-                    if item.hint:
+                    with ui.element().classes("control"):
+                        self._control(item)
                         ui.label(item.hint).classes("hint")
                     self._cells[item.name] = cell, ui.label().classes("error").props("role=alert")
 
@@ -90,21 +91,7 @@ class Fields:
                 dict(item.choices), label=item.label, value=value, multiple=item.kind == "choices"
             )
         elif item.kind in ("column", "columns"):
-            several = item.kind == "columns"
-            own = value if several else [value] * (value is not None)
-            options = list(dict.fromkeys([*(self._columns or ()), *own]))
-            control = ui.select(
-                options,
-                label=item.label,
-                value=value,
-                multiple=several,
-                clearable=not several,
-                new_value_mode="add-unique",
-            )
-            if several:
-                control.props(remove="fill-input")
-                control.on_value_change(lambda: control.run_method("updateInputValue", "", True))
-                control.on_value_change(lambda: control.run_method("hidePopup"))
+            control = self._column_list(item.label, value, several=item.kind == "columns")
         elif item.kind == "sql":
             control = ui.textarea(item.label, value=value).props("autogrow").classes("mono query")
             control.on("keydown.ctrl.enter", self._submit, args=[])
@@ -122,6 +109,36 @@ class Fields:
         if item.kind == "formula":
             self._terms(control.classes("mono"))
         return None
+
+    def _column_list(self, label: str, value: Any, several: bool) -> ui.select:
+        """A list of the columns that also takes an expression, and keeps one that was typed without Enter."""
+        own = value if several else [value] * (value is not None)
+        options = list(dict.fromkeys([*(self._columns or ()), *own]))
+        typed = ""
+
+        def note(text: str) -> None:
+            nonlocal typed
+            typed = text
+
+        def keep(text: str) -> None:
+            if text == typed and (text := text.strip()):
+                kept = list(dict.fromkeys([*select.value, text])) if several else text
+                select.set_options(list(dict.fromkeys([*select.options, text])), value=kept)
+
+        def chosen() -> None:
+            note("")
+            if several:
+                select.run_method("updateInputValue", "", True)
+                select.run_method("hidePopup")
+
+        with ui.element() as around:
+            select = ui.select(
+                options, label=label, value=value, multiple=several, new_value_mode="add-unique"
+            )
+        around.on("input", lambda event: note(event.args), js_handler="e => emit(e.target.value)")
+        around.on("focusout", lambda event: keep(event.args), js_handler=_ON_LEAVING)
+        select.props.update({"fill-input": not several, "clearable": not several})
+        return select.on_value_change(chosen)
 
     def _set(self, name: str, value: Any) -> None:
         self._typed[name], self._shown[name] = copy.copy(value), copy.copy(value)

@@ -56,7 +56,7 @@ def among(name: str, *values: Any) -> Callable[[Typed], bool]:
 
 
 class Values:
-    """A form's contents as arguments. A field is read, and may be refused, only when an action asks for it."""
+    """A form's contents as arguments. A field is read, or refused, only when an action asks for it."""
 
     def __init__(self, inputs: Sequence[Input], typed: Typed, uploads: Path, number: int) -> None:
         self._inputs = {item.name: item for item in inputs if item.when(typed)}
@@ -101,7 +101,7 @@ class Values:
             texts = [
                 text for text in (typed if isinstance(typed, list) else [typed]) if isinstance(text, str)
             ]
-            quoted = [at for text in texts if text and (at := message.find(repr(text.strip()))) >= 0]
+            quoted = [at for text in texts if text and (at := first_sentence.find(repr(text.strip()))) >= 0]
             named = re.search(rf"^(In |The )?{word}\b|\b{word}=|\b(in|of|as) {word}\b", first_sentence)
             mentioned = re.search(rf"\b{word}\b", message) if len(word) > 2 and any(texts) else None
             if named:

@@ -57,7 +57,7 @@ class Page:
                 script = ui.button("Download script", icon="code", on_click=self._download_script, color=None)
                 script.props("flat no-caps")
             self._syncs.append(Region("steps", lambda: (self._step, self._statuses()), self._steps))
-        with ui.element("main"):
+        with ui.element().classes("page"):
             for number, step in enumerate(bench.flow.steps):
                 self._panel(number, step)
         self._progress()
@@ -199,7 +199,8 @@ class Page:
                 f"The settings have changed since this result. Press “{entry.action.label}” to apply them."
             )
             ui.label(notice).classes("text caution")
-        with ui.element().classes("card result outdated" if edited else "card result"):
+        with ui.element().classes("card result outdated" if edited else "card result") as card:
+            card.props["data-number"] = entry.number
             with ui.element().classes("heading"):
                 ui.label(entry.recipe.title).classes("title").props("role=heading aria-level=3")
                 if entry.form.optional or not entry.action.builds:

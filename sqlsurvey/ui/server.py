@@ -24,7 +24,8 @@ from sqlsurvey.ui.worker import Worker
 
 _ICON = (
     '<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 16 16"><rect width="16" height="16" rx="3" '
-    'fill="#0b5f93"/><path d="M3 8h10M3 6v4M13 6v4" stroke="#fff"/><circle cx="8" cy="8" r="2" fill="#fff"/></svg>'
+    'fill="#0b5f93"/><path d="M3 8h10M3 6v4M13 6v4" stroke="#fff"/>'
+    '<circle cx="8" cy="8" r="2" fill="#fff"/></svg>'
 )
 
 
@@ -88,7 +89,7 @@ def _listening(port: int | None) -> socket.socket:
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else error
         raise SurveyError(
-            f"Cannot listen on port {port}: {reason}. Choose another, or leave the port out to get a free one."
+            f"Cannot listen on port {port}: {reason}. Choose another, or leave it out to get a free one."
         ) from error
 
 

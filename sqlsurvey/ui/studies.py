@@ -1,11 +1,11 @@
-"""The second page: drawing samples from a population, and the three kinds of simulation."""
+"""The second page: its order, its population, and the three kinds of simulation."""
 
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from sqlsurvey.results import display
-from sqlsurvey.ui import common
+from sqlsurvey.ui import common, drawing
 from sqlsurvey.ui.blocks import Block, Grid, Offer, grid, plot_line, plotted
 from sqlsurvey.ui.forms import (
     Action,
@@ -23,15 +23,6 @@ from sqlsurvey.ui.forms import (
 )
 from sqlsurvey.ui.python import Call, Code, line, own
 
-_METHODS = {
-    "SRS": "Simple random",
-    "Systematic": "Systematic",
-    "PPS": "Proportional to size",
-    "Poisson": "Poisson",
-    "RaoHartleyCochran": "Rao-Hartley-Cochran",
-    "Cluster": "Clusters, in one or two stages",
-}
-_SIZED = ("PPS", "Poisson", "RaoHartleyCochran")
 _VARIANCES = {
     "naive": "Naive",
     "naive_jackknife": "Naive jackknife",
@@ -65,45 +56,6 @@ def _open(values: Values) -> Recipe:
         values["population_path"] or values["population_upload"]
     )
     return Recipe(title, lines, common.previewed, preset=_PRESETS.get(demo, {}))
-
-
-def _plan(values: Values) -> Call:
-    if (method := values["method"]) not in _METHODS:
-        raise InputError("method", "Choose a method.")
-    leading = [value for name in ("size", "cluster") if (value := values[name]) is not None]
-    options = values.options("order", "replace", "cluster_size")
-    if values["within"] is not None:
-        options["within"] = Call("ss.plans.SRS", values["within"])
-    if values["strata"] is None:
-        plan = Call(f"ss.plans.{method}", *leading, values["n"], **options)
-    else:
-        inner = {} if method == "SRS" else {"plan": Call(f"ss.plans.{method}", *leading, **options)}
-        sharing = values.options("allocation", "on", "cost")
-        plan = Call("ss.plans.Stratified", values["strata"], values["n"], **sharing, **inner)
-    if (count := values["second_n"]) is None:
-        return plan
-    strata = values["second_strata"]
-    second = Call("ss.plans.SRS", count) if strata is None else Call("ss.plans.Stratified", strata, count)
-    return Call("ss.plans.TwoPhase", plan, second)
-
-
-def _draw(values: Values) -> Recipe:
-    plan = line("plan", _plan(values))
-    call = Call(
-        "ss.draw", Code("population"), Code("plan"), seed=values["seed"], **values.options("lonely_psu")
-    )
-    lines = [
-        plan,
-        line("sample", call),
-        *common.summary_lines("sample"),
-        *own("drawn = sample.data.head(100)"),
-    ]
-
-    def show(made: Variables) -> list[Block]:
-        rows = grid(made["drawn"], "The first rows")
-        return [*common.summarized(made), rows, Offer("The sample", "sample.data", "sample")]
-
-    return Recipe("The sample", lines, show)
 
 
 def _response(values: Values) -> Call:
@@ -142,7 +94,7 @@ def _study(function: str, values: Values, plots: Sequence[str], **arguments: Any
 def _measures(summary: Any) -> Grid:
     """The main measures, each with its Monte Carlo standard error."""
     whole, rows = grid(summary).view, summary.to_pylist()
-    labels = [name for name in summary.columns[: summary.columns.index("truth") + 1]]
+    labels = summary.columns[: summary.columns.index("truth") + 1]
     columns = {name: whole.columns[name] for name in labels}
     numeric = whole.numeric & set(labels)
     for name in ("relative_bias", "relative_rmse", "mse", "variance_method", "variance_bias", "coverage"):
@@ -161,7 +113,9 @@ def _with_error(row: dict[str, Any], name: str) -> str:
     value, error = (
         "NULL" if row[key] is None else format(factor * row[key], form) for key in (name, f"{name}_mcse")
     )
-    return value if name == "mse" or row[name] is None else f"{value} ({error})"
+    if name == "mse":
+        return f"{row[name]:,.0f}" if 1000 <= (row[name] or 0) < 1e9 else value
+    return value if row[name] is None else f"{value} ({error})"
 
 
 def _full(values: Values) -> Recipe:
@@ -233,90 +187,13 @@ _RESPONSE = [
     ),
 ]
 _WEIGHTED = Input("weighted", "Impute with the design weights", "flag", True, more=True)
-_SCORED, _CLUSTERED = among("method", "score"), among("method", "Cluster")
+_SCORED = among("method", "score")
 _POPULATION = Form(
     "population",
     "Open the population",
     common.source_inputs("population", common.POPULATIONS),
     [Action("Open", _open, builds=True)],
     about="A frame or a census, with one row for each unit.",
-)
-_PLAN = Form(
-    "plan",
-    "Draw a sample",
-    [
-        Input("method", "Method", "choice", "SRS", _METHODS),
-        Input("size", "Measure of size", "column", when=among("method", *_SIZED), required=True),
-        Input("replace", "With replacement", "flag", when=among("method", "PPS")),
-        Input("order", "In the order of", "columns", when=among("method", "Systematic")),
-        Input(
-            "cluster",
-            "Clusters",
-            "columns",
-            hint="The sample size counts these",
-            when=_CLUSTERED,
-            required=True,
-        ),
-        Input(
-            "cluster_size",
-            "Proportional to",
-            "column",
-            hint="Empty: equal probabilities",
-            when=_CLUSTERED,
-            argument="size",
-        ),
-        Input("within", "Rows from each cluster", "number", hint="Empty: all of them", when=_CLUSTERED),
-        Input("n", "Sample size", "number", "300", required=True, half=True),
-        Input("seed", "Seed", "number", "1", required=True, half=True),
-        Input("strata", "Strata", "columns", hint="Several columns are crossed"),
-        Input(
-            "allocation",
-            "Allocation",
-            "choice",
-            "proportional",
-            {
-                "proportional": "Proportional",
-                "equal": "Equal",
-                "neyman": "Neyman",
-                "optimal": "Optimal, with costs",
-            },
-            when=lambda typed: typed["strata"],
-        ),
-        Input(
-            "on",
-            "For the spread of",
-            "column",
-            when=lambda typed: typed["strata"] and typed["allocation"] in ("neyman", "optimal"),
-            required=True,
-        ),
-        Input(
-            "cost",
-            "Cost of a unit",
-            "column",
-            when=lambda typed: typed["strata"] and typed["allocation"] == "optimal",
-            required=True,
-        ),
-        Input("second_n", "Size of a second phase", "number", more=True),
-        Input(
-            "second_strata",
-            "Strata of the second phase",
-            "columns",
-            when=lambda typed: typed["second_n"],
-            more=True,
-            argument="strata",
-        ),
-        Input(
-            "lonely_psu",
-            "Where a single unit is drawn",
-            "choice",
-            "fail",
-            {"fail": "Refuse to estimate", "certainty": "Leave that variance out"},
-            more=True,
-        ),
-    ],
-    [Action("Draw", _draw, builds=True)],
-    about="The studies in the next steps draw their samples by this plan.",
-    needs="population",
 )
 _FULL = _study_form(
     "full",
@@ -460,7 +337,7 @@ FLOW = Flow(
     "/simulate",
     [
         Step("Population", [_POPULATION]),
-        Step("Sample", [_PLAN]),
+        Step("Sample", [drawing.FORM]),
         Step("Estimators", [_FULL], basis=True),
         Step("Imputation", [_IMPUTATION], basis=True),
         Step("Classes", [_CLASSES], basis=True),

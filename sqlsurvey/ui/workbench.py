@@ -23,7 +23,8 @@ from pathlib import Path
 
 import sqlsurvey as ss
 
-downloads = Path(".")  # where tables and plots are written
+downloads = Path("sqlsurvey-results")  # where tables and plots are written
+downloads.mkdir(exist_ok=True)
 '''
 _UPLOADS = 'uploads = Path(".")  # the folder that holds the files you uploaded\n'
 
@@ -108,7 +109,7 @@ class Workbench:
             entry.warnings = list(dict.fromkeys([*said, *notes]))
             return entry
 
-        entry: Entry | None = await self._attempt(form, action.label, work, worker)
+        entry: Entry | None = await self._attempt(form, form.title, work, worker)
         if entry is not None:
             self._counts[action] += 1
             self._add(entry)

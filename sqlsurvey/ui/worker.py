@@ -10,6 +10,7 @@ from typing import Any
 
 from sqlsurvey import progress
 from sqlsurvey.engines.connecting import own_engine
+from sqlsurvey.files.workspace import interrupt_conversions
 
 _POLL_SECONDS = 0.05
 
@@ -53,7 +54,7 @@ class Worker:
         try:
             while not future.done():
                 if job.stopping.is_set():
-                    self._connection.interrupt()
+                    self._interrupt()
                 await asyncio.sleep(_POLL_SECONDS)
         except asyncio.CancelledError:
             job.stopping.set()
@@ -71,6 +72,11 @@ class Worker:
     def close(self) -> None:
         self.cancel()
         while self._future is not None and not self._future.done():
-            self._connection.interrupt()
+            self._interrupt()
             wait([self._future], _POLL_SECONDS)
         self._pool.shutdown()
+
+    def _interrupt(self) -> None:
+        """Stop the statements that no listener hears of."""
+        self._connection.interrupt()
+        interrupt_conversions()
