@@ -14,6 +14,7 @@ _G = (
     "d, w = old.to_native(), new.to_native()",
     'g = design.connection.sql("SELECT w.weight / nullif(d.weight, 0) AS g FROM d POSITIONAL JOIN w")',
     'g_quartiles = g.aggregate("quantile_cont(g, [0, 0.25, 0.5, 0.75, 1])").fetchall()[0][0]',
+    "print(g_quartiles)",
 )
 _OPTIONS = ("frame_where", "frame_weights", "population_size", "distance", "partition", "cluster", "sigma2")
 _SOLVER = ("tolerance", "max_iterations", "force")
@@ -61,6 +62,7 @@ def _calibrate(values: Values) -> Recipe:
         "diagnostics = design.diagnostics()",
         "print(diagnostics.to_text())",
         "kish = design.weighting_effect()",
+        "print(kish)",
     )
     lines += [*own(*_G), *common.summary_lines()]
     return Recipe("Calibration", lines, lambda made: _calibrated(made, None if trim else bounds))

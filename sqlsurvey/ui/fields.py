@@ -5,6 +5,7 @@ import os
 import re
 import secrets
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Any
 
 from nicegui import events, ui
@@ -153,13 +154,13 @@ class Fields:
         def fill(menu: ui.menu, sign: str) -> None:
             with menu.clear():
                 for name in self._columns or ():
-                    ui.menu_item(name, lambda _, name=name: append(sign, name)).props("dense")  # type: ignore[misc]
+                    ui.menu_item(name, partial(append, sign, name)).props("dense")
 
         with ui.element().classes("terms"):
             for label, sign in (("+ Add a variable", " + "), ("× Cross with", ":")):
-                with ui.button(label).props("flat dense no-caps size=12px"):
+                with ui.button(label).props("flat dense no-caps size=12px") as button:
                     menu = ui.menu()
-                menu.on_value_change(lambda event, sign=sign: event.value and fill(event.sender, sign))  # type: ignore[misc]
+                button.on_click(partial(fill, menu, sign))
 
     def _upload(self, item: Input) -> None:
         async def receive(event: events.UploadEventArguments) -> None:

@@ -195,7 +195,8 @@ class Workbench:
         self.entries = [old for old in self.entries if action.repeats or old.action is not action]
         if action.builds:
             self._clear_after(action, f"“{entry.form.title}” changed")
-        self.cleared.pop(entry.form.key, None)
+        if action is entry.form.actions[-1]:  # a hint does not bring a calibration back
+            self.cleared.pop(entry.form.key, None)
         self.entries = sorted([*self.entries, entry], key=lambda item: self._order.index(item.action))
         if entry.recipe.preset is not None and entry.recipe.preset != self._preset:
             self._apply(entry.recipe.preset)

@@ -176,6 +176,16 @@ def test_undoing_a_step_clears_what_stood_on_it(desk):
     )
 
 
+def test_a_cleared_calibration_stays_flagged_until_it_is_run(desk):
+    desk.run("calibrate")
+    desk.run("design")
+    form = desk.forms["calibrate"]
+    assert asyncio.run(desk.bench.perform(form, form.actions[1], desk.worker))
+    assert "calibrate" in desk.bench.cleared
+    desk.run("calibrate")
+    assert "calibrate" not in desk.bench.cleared
+
+
 def test_an_upload_of_the_same_name_never_changes_data_unseen(tmp_path):
     desk = Desk(surveys.FLOW, tmp_path)
     desk.upload("data", "data_upload", "a.csv", "y;w\n1;2\n-9;2\n")

@@ -11,6 +11,7 @@ from websockets.sync.client import connect
 
 import sqlsurvey as ss
 from sqlsurvey.ui import serve
+from sqlsurvey.ui.server import _listening
 
 SOCKET = "/_nicegui_ws/socket.io/?EIO=4&transport="
 
@@ -96,6 +97,11 @@ def test_websockets(server):
     for origin, headers in ((own, {}), (None, {}), (f"http://127.0.0.1:{server.port + 1}", server.cookie)):
         with pytest.raises(InvalidStatus, match="403"):
             greeting(origin, headers)
+
+
+def test_only_loopback_is_bound():
+    with _listening(None) as listener:
+        assert listener.getsockname()[0] == "127.0.0.1"
 
 
 def test_a_taken_port_is_named():
