@@ -174,6 +174,10 @@ class SparkEngine(Engine):
 
     def _attended(self, work: Callable[[], Result], tag: str | None = None) -> Result:
         session, tag = self.connection, tag or self._scratch_name()
+        if not spark_sources.is_remote(session):
+            # Without Connect, no thread can stop another's tag, and nothing tells how many tasks are done.
+            with _reworded():
+                return attended(work, lambda: 0.0, session.interruptAll)
 
         def tagged() -> Result:
             session.addTag(tag)  # tags belong to a thread, and this one ends with the statement
@@ -190,7 +194,6 @@ def _renamed(frame: Any, rename: Callable[[str], str]) -> Any:
 
 @contextlib.contextmanager
 def _progress(session: Any) -> Iterator[Callable[[], float]]:
-    """Only Spark Connect tells a client how many tasks are done."""
     fraction = 0.0
 
     def listen(stages: Any, **others: Any) -> None:
@@ -198,16 +201,16 @@ def _progress(session: Any) -> Iterator[Callable[[], float]]:
         if tasks := sum(stage.num_tasks for stage in stages or ()):
             fraction = sum(stage.num_completed_tasks for stage in stages) / tasks
 
-    with contextlib.ExitStack() as stack:
-        if spark_sources.is_remote(session):
-            session.registerProgressHandler(listen)
-            stack.callback(session.removeProgressHandler, listen)
+    session.registerProgressHandler(listen)
+    try:
         yield lambda: fraction
+    finally:
+        session.removeProgressHandler(listen)
 
 
 @cache
 def _drops() -> queue.SimpleQueue[Any]:
-    """Objects die at any moment, even in the middle of a call to Spark, so another thread drops their views."""
+    """Objects die at any moment, even in the middle of a call to Spark, so another thread drops views."""
     waiting: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
     def serve() -> None:

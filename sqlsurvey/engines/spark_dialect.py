@@ -15,7 +15,7 @@ from sqlsurvey.language.sql import Expr
 
 _DIALECT = Dialect.get_or_raise("spark")
 _NEEDS_ESCAPES = re.compile(r"[\\'\x00-\x1f]|\$\{")
-# Spark replaces ${...} anywhere in a statement, even in a quoted name, so inside it such names are spelled apart.
+# Spark replaces ${...} even in a quoted name, so there such a name is spelled apart.
 _VARIABLE, _NO_VARIABLE = "${", "$\u2060{"
 
 
@@ -25,9 +25,7 @@ _NO_LOGARITHM = "CASE signum($this) WHEN 0 THEN double('-Infinity') WHEN -1 THEN
 
 def _whole(name: str) -> str:
     """Spark rounds to a BIGINT, in which NaN is 0. From 2^52 on, every double is whole."""
-    return (
-        f"CASE WHEN abs(double($this)) < 4503599627370496 THEN double({name}($this)) ELSE double($this) END"
-    )
+    return f"CASE WHEN abs(double($this)) < 4.6e15 THEN double({name}($this)) ELSE double($this) END"
 
 
 # The placeholders are the node's own arguments.

@@ -45,7 +45,7 @@ TEMPLATES: dict[type[Expr], str] = {
     exp.Day: "bigint(day($this))",
 }
 _DATE_PARTS = {"year": exp.Year, "quarter": exp.Quarter, "month": exp.Month, "day": exp.Day}
-_CHECKED = {exp.Add: "try_add", exp.Sub: "try_subtract", exp.Mul: "try_multiply"}
+_CHECKED: dict[type[Expr], str] = {exp.Add: "try_add", exp.Sub: "try_subtract", exp.Mul: "try_multiply"}
 _COMPARING = (
     *(exp.EQ, exp.NEQ, exp.GT, exp.GTE, exp.LT, exp.LTE, exp.NullSafeEQ, exp.NullSafeNEQ),
     *(exp.In, exp.Between, exp.Nullif, exp.Coalesce, exp.Greatest, exp.Least),
@@ -89,11 +89,9 @@ def _kinds(tree: Expr, local: Engine) -> dict[int, Kind]:
 
 
 def _refuse(node: Expr, how: str = "") -> NoReturn:
-    name = parsing.function_name(node)
-    if isinstance(node, exp.Func) and not isinstance(node, exp.Binary):
-        # sqlglot has names of its own for many functions.
-        spelled = re.match(r"(\w+)\(", parsing.shown(node))
-        name = f"{spelled[1].lower() if spelled else name}()"
+    shown = parsing.shown(parsing.rebuilt(node, lambda part: exp.Var(this="…") if _is_column(part) else None))
+    called = re.match(r"(\w+)\(", shown) if isinstance(node, exp.Func) else None
+    name = f"{called[1].lower()}()" if called else parsing.shortened(shown)
     raise ExpressionError(
         f"{name}{how and ' ' + how} is not offered on Spark, where it might not give DuckDB's answer. "
         "Compute it as a column of the DataFrame, with Spark's own functions."
@@ -195,6 +193,8 @@ class _Translation:
         value = self.of(node.this)
         if not isinstance(node, exp.Round):
             return self.plain(node) if self.kind(node) == "float" else type(node)(this=value)
+        if self.kind(node) == "integer":
+            value = _call("bigint", value)
         if self.kind(node) != "float" or not digits:
             return _call("round", value, sql.literal(digits))
         # DuckDB rounds the scaled double, and Spark the decimal digits that would be printed.

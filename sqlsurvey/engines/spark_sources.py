@@ -9,10 +9,12 @@ from functools import reduce
 from typing import Any
 
 import pyarrow as pa
+from sqlglot import exp
 
-from sqlsurvey.engines.spark_dialect import outer_name
+from sqlsurvey.engines.spark_dialect import outer_name, written
 from sqlsurvey.errors import DataError, listing
 from sqlsurvey.files import paths
+from sqlsurvey.language import sql
 
 MOST_SENT_BYTES = 32 << 20
 
@@ -60,8 +62,6 @@ def reads_in_place(session: Any, staged: Any) -> bool:
 
 def read_parquet(session: Any, staged: Any) -> Any:
     """Folders such as region=01 are typed by us: Spark would read that code as the number 1."""
-    from pyspark.sql.functions import lit
-
     folders = paths.partitions(staged.source.path, staged.files) if staged.hive else [{}] * len(staged.files)
     groups, frames = defaultdict(list), []
     for file, folder in zip(staged.files, folders, strict=True):
@@ -78,7 +78,8 @@ def read_parquet(session: Any, staged: Any) -> Any:
         frame = reader.parquet(*files)
         for name, value in values:
             known = None if value in ("NULL", "__HIVE_DEFAULT_PARTITION__") else value
-            frame = frame.withColumn(name, lit(known).cast(staged.hive_types.get(name, "STRING")))
+            typed = written(exp.cast(sql.literal(known), staged.hive_types.get(name, "TEXT")))
+            frame = frame.drop(name).selectExpr("*", f"{typed} AS {written(sql.column(name))}")
         frames.append(checked(frame))
     return reduce(lambda first, second: first.unionByName(second, allowMissingColumns=True), frames)
 
@@ -103,7 +104,6 @@ def _spark_type(type_: pa.DataType) -> pa.DataType:
 
 def rows_of(frame: Any) -> tuple[pa.Schema, Generator[Any, None, None]]:
     """A frame's schema, and its rows as they come: the driver holds one partition at a time."""
-    from pyspark.sql.functions import col, unix_micros
     from pyspark.sql.pandas.types import to_arrow_type
 
     fields = frame.schema.fields
@@ -113,11 +113,11 @@ def rows_of(frame: Any) -> tuple[pa.Schema, Generator[Any, None, None]]:
     names = [f"_{at}" for at in range(len(fields))]
     # Python would get an instant as this machine's wall-clock time.
     values = [
-        unix_micros(name) if item.dataType.typeName() == "timestamp" else col(name)
+        f"unix_micros({name})" if item.dataType.typeName() == "timestamp" else name
         for name, item in zip(names, fields, strict=True)
     ]
 
     def rows() -> Generator[Any, None, None]:
-        yield from frame.toDF(*names).select(values).toLocalIterator()
+        yield from frame.toDF(*names).selectExpr(*values).toLocalIterator()
 
     return schema, rows()

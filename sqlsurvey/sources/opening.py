@@ -62,7 +62,7 @@ def _engine_of(source: Any, con: Any, role: str) -> Engine:
     engine = engine_for(source.sparkSession if con is None else con)
     if engine.dialect != "spark":
         raise DataError(
-            f"A Spark DataFrame cannot be {role} of a design on DuckDB: all its rows would come to this machine. "
+            f"A Spark DataFrame cannot be {role} of a design on DuckDB: all its rows would be fetched. "
             "Open the design with con=spark, or pass the DataFrame's toArrow() if it is small."
         )
     return engine
