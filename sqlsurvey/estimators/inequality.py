@@ -55,14 +55,14 @@ class Ranked(Measure):
             slopes = [factor for _, factor in fit.terms] + [
                 loadings.toarray()[0] for _, loadings in fit.shared
             ]
-            smooth = np.isfinite(slopes).all(axis=0) & (not measure.is_extreme)
+            smooth = np.asarray(np.isfinite(slopes).all(axis=0) & (not measure.is_extreme))
             terms = [(value, np.where(smooth, factor, 0.0)) for value, factor in fit.terms]
             fits.append(replace(fit, terms=terms, smooth=smooth, replicate=partial(again.value, measure)))
         return fits
 
 
 class _Nation:
-    """A variable on every row of the design that has it, whatever the domain: where the poverty line is drawn."""
+    """A variable on every row that has it, whatever the domain: where the poverty line is drawn."""
 
     def __init__(self, ranking: Ranking) -> None:
         self.ranking, [self.median] = ranking, ranking.quantiles([0.5])
@@ -149,8 +149,8 @@ class _Replicated:
             )
             if replicates.method == "jackknife" and any(item.name != "gini" for item in whole.measures):
                 warn(
-                    "The delete-one jackknife is not consistent for quantiles, or for indicators that rest on "
-                    "them, so these standard errors can be far off. Use 'bootstrap', 'brr' or linearization."
+                    "The delete-one jackknife is not consistent for quantiles, or for indicators that rest "
+                    "on them, so their errors can be far off. Use 'bootstrap', 'brr' or linearization."
                 )
             if any(item.is_extreme for item in whole.measures):
                 warn("Replicates cannot tell the error of a least or greatest value. Use p inside 0 to 1.")

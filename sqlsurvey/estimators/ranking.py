@@ -23,7 +23,7 @@ _KERNEL = "exp(-least(pow(($y - $a) / $h, 2), 1400) / 2)"
 
 
 class Ranking:
-    """The weighted values of `y` in the groups 0, …, count − 1. Every answer has one number for each group."""
+    """The weighted values of `y` in the groups 0, …, count − 1. Answers have a number for each group."""
 
     def __init__(self, rows: Relation, group: Expr, count: int, y: Expr, weight: Expr) -> None:
         self.rows, [self.group] = rows.define("group", [group])

@@ -136,7 +136,7 @@ def test_woodruff_interval(name):
 
 
 def test_chi_square(name):
-    design, w = built(name)[:2]
+    design = built(name)[0]
     p, covariance = expected(name, lambda w: [mean(w, part & (z == at)) for part in (A, B) for at in (0, 1)])
     independent = np.outer(p.reshape(2, 2).sum(axis=1), p.reshape(2, 2).sum(axis=0)).ravel()
     contrast = np.array([1, -1, -1, 1]) / p
@@ -147,7 +147,7 @@ def test_chi_square(name):
 
 
 def test_a_replicate_in_which_a_statistic_is_undefined_is_left_out():
-    design, w, replicates, scales = built("published")
+    _, w, replicates, _ = built("published")
     replicates = replicates * np.where(A[:, None] & (np.arange(7) == 2), 0, 1)
     columns = {f"rep{at}": column for at, column in enumerate(replicates.T)}
     design = ss.ReplicateDesign({**DATA, **columns}, weights="w", replicates="rep.", method="sdr", mse=False)

@@ -129,6 +129,11 @@ def test_the_engine_multiplies_where_factors_are_too_many_for_python(arguments, 
     assert_allclose(design.mean(["y", "x"], by="k").vcov(), expected, atol=1e-12)
 
 
+def test_the_statements_of_a_bootstrap_can_be_shown():
+    found = design_of(DATA).replicate(**SEEDED[0]).total("y")
+    assert any("XOR" in text for text in found.sql)
+
+
 def test_no_table_of_rows_by_replicates_is_stored():
     con = duckdb.connect()
     design = design_of(DATA, ids=None, con=con).replicate("bootstrap", replicates=50, seed=1)

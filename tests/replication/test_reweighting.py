@@ -29,7 +29,7 @@ def calibrated(design, model="g + k + x", totals=TOTALS, **options):
 
 STEPS = {
     "raking": lambda d: calibrated(d, "g + k", distance="raking"),
-    "bounded": lambda d: calibrated(d, bounds=(0.6, 1.5), sigma2="s"),
+    "bounded": lambda d: calibrated(d, bounds=(0.5, 1.7), sigma2="s"),
     "logit clusters": lambda d: calibrated(d, distance="logit", bounds=(0.2, 3), cluster="hh", sigma2="s"),
     "clusters across units": lambda d: calibrated(d, cluster="id % 50"),
     "subset": lambda d: calibrated(d.subset("g = 'a'"), "k - 1", HALF),
@@ -102,7 +102,12 @@ def test_the_order_of_the_calls_does_not_matter():
 
     first, last = (weights_of(item)[1] for item in (steps(grouped()[0]), groups(steps(design_of(DATA)))))
     assert_allclose(first, last, rtol=1e-8)
-    assert_allclose(DATA["x"] @ last, TOTALS["x"])
+    assert_allclose(DATA["x"][DATA["r"]] @ last, TOTALS["x"])
+
+
+def test_a_loose_tolerance_gives_a_calibrated_total_no_error():
+    design = grouped()[0].calibrate("x", totals=TOTALS, distance="raking", tolerance=1e-3)
+    assert design.total("x")["se"][0] < 1e-8 * TOTALS["x"]
 
 
 def test_published_weights_that_differ_inside_a_cluster():

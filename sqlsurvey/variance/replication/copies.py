@@ -45,7 +45,7 @@ class Solve:
 
 @dataclass(frozen=True, eq=False)
 class Copies:
-    """Replicate weights on rows: one column and the replicate's `number`, or else a column for each replicate."""
+    """Replicate weights on rows: one column and the replicate's `number`, or else a column for each."""
 
     rows: Relation
     count: int

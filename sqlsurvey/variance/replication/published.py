@@ -114,7 +114,7 @@ class Published(ReplicateWeights):
     def __init__(self, rule: Rule, rows: Relation, fields: Sequence[Field]) -> None:
         super().__init__(rule)
         self._rows, self._fields = rows, fields
-        self._weights = [_unguarded(item.sql) for item in fields]
+        self._weights = [_unguarded(item.sql, rows) for item in fields]
         self._checked = False
 
     @property
@@ -209,10 +209,10 @@ class Published(ReplicateWeights):
         enforce(self._rows, checks)
 
 
-def _unguarded(number: Expr) -> Expr:
+def _unguarded(number: Expr, rows: Relation) -> Expr:
     """A column without the test that turns its NaN into NULL: here a NaN should show in the sum."""
-    inner = number.this
-    if isinstance(inner, exp.Case) and isinstance(column := inner.args["ifs"][0].args["true"], exp.Column):
+    column = number.find(exp.Column)
+    if column is not None and number.this == rows.engine.without_nan(column, rows.volatile):
         return sql.double(column)
     return number
 

@@ -41,8 +41,15 @@ def in_step(sample: Sample) -> Sample:
             replicates = Reweighted(sample, step, replicates)
         if number >= done and isinstance(step.detail, Calibration):
             for distance in step.detail.trims[len(replicates.solves) - 1 :]:
-                replicates = replicates.trimmed(sample.rows, distance)
+                replicates = replicates.trimmed(sample.rows, distance, _aim(step.detail)[: step.size])
     return replace(sample, replicates=replicates)
+
+
+def _aim(calibration: Calibration) -> np.ndarray:
+    """The totals as the full sample met them, so that its tolerance does not pass for a standard error."""
+    totals, reached = calibration.totals, calibration.fit.after
+    met = np.abs(reached - totals) <= calibration.request.effort.tolerance * (1 + np.abs(totals))
+    return reached if met.all() else totals
 
 
 class Reweighted(ReplicateWeights):
@@ -76,17 +83,19 @@ class Reweighted(ReplicateWeights):
         if response:
             self.solves = (self._solve_response(rows, response),)
         else:
-            totals = np.tile(detail.totals[: step.size], (self.count, 1))
+            self._aim = _aim(detail)[: step.size]
+            totals = np.tile(self._aim, (self.count, 1))
             self.solves = (self._solve(rows, self._pools, detail.request.distance, totals),)
 
     @property
     def degrees_of_freedom(self) -> int | None:
         return self._before.degrees_of_freedom
 
-    def trimmed(self, rows: Relation, distance: Distance) -> "Reweighted":
+    def trimmed(self, rows: Relation, distance: Distance, aim: np.ndarray) -> "Reweighted":
         pools, ends = self._trimming_pools(rows)
         trimmed = copy.copy(self)
-        trimmed.solves = (*self.solves, self._solve(rows, pools, distance, self.solves[-1].reached, ends))
+        totals = self.solves[-1].reached + (aim - self._aim)
+        trimmed.solves, trimmed._aim = (*self.solves, self._solve(rows, pools, distance, totals, ends)), aim
         trimmed._pools = None  # g now depends on each row's own weight
         return trimmed
 

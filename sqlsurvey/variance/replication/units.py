@@ -71,7 +71,7 @@ class Strata:
         """
         sample, stage, engine = self._sample, self.stage, self._sample.rows.engine
         rows, keys, order = self._identified(by_content)
-        columns = {name: sql.fresh(name) for name in _COLUMNS}
+        columns: dict[str, Expr] = {name: sql.fresh(name) for name in _COLUMNS}
         sizes = varies * (self.m if most is None else np.minimum(self.m, most))
         number = sql.fresh("stratum")
         offsets = {
