@@ -9,7 +9,7 @@ demo: .venv/with-core
 	$(BIN)/sqlsurvey demo
 
 test: .venv/with-test
-	$(BIN)/pytest -q -n auto
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto
 
 # Needs Chromium on PATH, or its path in CHROMIUM.
 test-ui: .venv/with-test-ui
@@ -27,6 +27,9 @@ lint: .venv/with-test .venv/with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/with-core
+	$(BIN)/python docs/build_api.py
 
 bench: .venv/with-bench
 	$(BIN)/python benchmarks/run.py $(ONLY)

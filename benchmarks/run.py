@@ -138,10 +138,10 @@ def small() -> Iterator[Line]:
         median_seconds(
             lambda names=names: subprocess.run([sys.executable, "-c", f"import {names}"], check=True)
         )
-        for names in ("sqlsurvey", "duckdb, sqlglot, numpy, pyarrow")
+        for names in ("sqlsurvey; sqlsurvey.Design", "duckdb, sqlglot, numpy, pyarrow")
     )
     yield (
-        "import",
+        "import, with Design loaded",
         f"{ours:.2f} s",
         f"duckdb, sqlglot, numpy, pyarrow: {theirs:.2f} s",
         f"{ours / theirs:.2f} times as long",

@@ -2,23 +2,22 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
 
+import pyarrow.csv
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+README = ROOT / "README.md"
+PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
 NEEDS_JAVA = {"spark.md"}  # run with the Spark tests
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.filterwarnings("ignore::sqlsurvey.SurveyWarning")
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if page.name not in NEEDS_JAVA], ids=lambda page: page.name
-)
-def test_examples_run(page, tmp_path, monkeypatch):
+def run_examples(page, tmp_path, monkeypatch):
     """```python blocks share a namespace, and ```sh blocks run in the same folder. Other fences are prose."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
@@ -30,6 +29,15 @@ def test_examples_run(page, tmp_path, monkeypatch):
         else:
             done = subprocess.run(["bash", "-e", "-c", block[2]], capture_output=True, text=True)
             assert done.returncode == 0, done.stderr
+    return namespace
+
+
+@pytest.mark.filterwarnings("ignore::sqlsurvey.SurveyWarning")
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES[1:] if page.name not in NEEDS_JAVA], ids=lambda page: page.name
+)
+def test_examples_run(page, tmp_path, monkeypatch):
+    run_examples(page, tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -37,3 +45,17 @@ def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_walk_through_gives_one_answer_by_both_routes(tmp_path, monkeypatch):
+    by_python = run_examples(README, tmp_path, monkeypatch)["productivity"]
+    by_command = pyarrow.csv.read_csv(tmp_path / "productivity.csv")
+    assert by_command["sector"].to_pylist() == by_python["sector"]
+    for name in ("estimate", "se"):
+        assert by_command[name].to_pylist() == pytest.approx(by_python[name], rel=1e-10)
+    assert repr(by_python) in README.read_text(encoding="utf-8")
+
+
+def test_the_reference_is_current():
+    builder = runpy.run_path(str(ROOT / "docs" / "build_api.py"))
+    assert builder["PAGE"].read_text(encoding="utf-8") == builder["reference"](), "run: make docs"
