@@ -1,6 +1,6 @@
 """Time Monte Carlo studies: GENESIS's first example beside a loop over R survey, and a large register.
 
-    python benchmarks/study.py [example] [register]
+python benchmarks/study.py [example] [register]
 """
 
 import shutil
@@ -50,13 +50,17 @@ def example(folder):
     x = random.normal(30.7, 4.2, 1000)
     path = folder / "population.csv"
     ss.Design({"x": x, "y": 3.3 + 0.9 * x + random.normal(0, 3.07, 1000)}, weights="1").data.write(path)
-    ours = np.median([timed(path, "y", ss.plans.SRS(100), x="x", replicates=REPLICATES) for _ in range(3)], axis=0)
+    ours = np.median(
+        [timed(path, "y", ss.plans.SRS(100), x="x", replicates=REPLICATES) for _ in range(3)], axis=0
+    )
     print(f"Example 1, {REPLICATES:,} replicates, median of 3: {ours[0]:.2f} s ({ours[1]:.2f} s of CPU)")
     if shutil.which("Rscript") is None:
         print("R survey: skipped, since Rscript is not installed")
         return
     (folder / "loop.R").write_text(R_LOOP)
-    run = subprocess.run(["Rscript", folder / "loop.R", path, str(R_REPLICATES)], capture_output=True, text=True)
+    run = subprocess.run(
+        ["Rscript", folder / "loop.R", path, str(R_REPLICATES)], capture_output=True, text=True
+    )
     if run.returncode == 3:
         print("R survey: skipped, since the package is not installed")
         return

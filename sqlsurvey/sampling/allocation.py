@@ -27,6 +27,8 @@ class Strata:
 def allocate(plan: plans.Stratified, strata: Strata) -> np.ndarray:
     """A whole number for each stratum."""
     counts = floats(strata.facts["_count"])
+    if not len(counts):  # after an empty Poisson phase
+        return np.zeros(0, dtype=np.int64)
     most = np.full(len(counts), np.inf) if strata.replace else counts
     if isinstance(plan.allocation, Mapping):
         asked = _looked_up(plan.allocation, strata, "allocation")

@@ -80,7 +80,9 @@ def design_of(sampler: Sampler, samples: Samples, lonely_psu: str) -> Design:
         for at, strata in zip(stages, description["strata"], strict=True):
             if at.stage.method == "pps":
                 description["pps"] = "brewer"
-                strata.append(names[at.certain.name])
+                if samples.rows.aggregate([], [sql.build("bool_or($c)", c=at.certain)]).column(0)[0].as_py():
+                    labelled = sql.build("CASE WHEN $c THEN 'certain' ELSE 'not certain' END", c=at.certain)
+                    strata.append(_text(labelled, names))
     design = Design(data, weights=weight, lonely_psu=lonely_psu, **description)
     notes = [f"Drawn by {sampler.plan!r}, seed {sampler.seed}"]
     if any(at.stage.method == "systematic" for at in sampler.stages):

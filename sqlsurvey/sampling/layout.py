@@ -228,7 +228,7 @@ class _Builder:
             capped = self._value(
                 sql.build("SELECT CAST(sum(_capped) AS BIGINT) AS _n FROM $rates", rates=rates)
             )
-            if capped <= before:
+            if (capped or 0) <= before:
                 return rated
             before = capped
 

@@ -1,7 +1,7 @@
 """The places that sql/draw_srs.sql picks, computed in numpy.
 
-A study draws a million of them, and sorting short rows of a matrix is ten times as fast as grouping and ranking
-in the engine. No value of the frame is read, and the samples are the same.
+A study draws a million of them, and sorting short rows of a matrix is ten times as fast as grouping and
+ranking in the engine. No value of the frame is read, and the samples are the same.
 """
 
 import numpy as np

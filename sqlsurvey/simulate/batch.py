@@ -148,16 +148,16 @@ class Batch:
 
     @cached_property
     def first_stage(self) -> tuple[Groups, Groups, np.ndarray]:
-        """Its units, the strata of those units, and each stratum's sampling fraction."""
+        """Its units, the strata of those units, and each unit's probability; 0 with replacement."""
         at = self._sampler.stages[0]
         strata = self._groups([at.stratum])
         units = strata.split(self._of(at.unit)) if at.stage.cluster else _in_order(strata)
         of_units = Groups(strata.index[units.member], strata.count)
         own = self._of(at.probability)[units.member] * (at.stage.method != "replace")
-        return units, of_units, of_units.sum(own) / np.maximum(of_units.sizes, 1)
+        return units, of_units, own
 
     def _groups(self, keys: Sequence[Expr]) -> Groups:
-        groups = self.replicates
+        groups: Groups = self.replicates
         for key in keys:
             groups = groups.split(self._of(key))
         return groups
@@ -191,7 +191,7 @@ def _in_order(strata: Groups) -> Groups:
 
 
 def _sorted(rows: Relation, values: list[Expr], keys: int) -> list[np.ndarray]:
-    """Fetch the values, sorted by the first `keys` of them. They come nearly in order, so numpy is quickest."""
+    """Fetch the values, sorted by the first `keys` of them. numpy is quick at nearly sorted rows."""
     names = sql.fresh_list("value", len(values))
     query = sql.build("SELECT $value AS $name FROM $rows", value=values, name=names, rows=rows.source)
     columns = [column.to_numpy() for column in rows.engine.fetch(query).columns]

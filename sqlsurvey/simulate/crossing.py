@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sqlsurvey.simulate.batch import Batch
+from sqlsurvey.simulate.batch import Batch, Groups
 from sqlsurvey.simulate.imputing import Tier
 from sqlsurvey.simulate.linear import divided, solve
 
@@ -22,7 +22,7 @@ def cross_tiers(
     tests = _Tests(batch, responded, mass, levels) if by_test and len(levels) > 1 else None
     waiting, tiers = np.ones(batch.size, dtype=bool), []
     for left in range(len(levels), 0, -1):
-        classes = batch.replicates
+        classes: Groups = batch.replicates
         for code, used in zip(codes, active, strict=True):
             classes = classes.split(code * used[batch.replicate])
         donors = classes.shared(responded)

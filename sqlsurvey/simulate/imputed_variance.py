@@ -125,9 +125,9 @@ class _Estimator:
         return self._given_response() + self._sum(self._batch.uncounted * error**2 * top.sigma2)
 
     def rao_shao(self) -> np.ndarray:
-        units, strata, fractions = self._batch.first_stage
+        units, _, fractions = self._batch.first_stage
         # The jackknife's 1 − f belongs to the sampling alone, so what it took from the rest is given back.
-        fraction = fractions[strata.index[units.index]]
+        fraction = fractions[units.index]
         response = self._response(self._effect(lambda total: total.sensitivity))
         given_back = self._batch.total(fraction * response) + self._sum(fraction * self._top.noise)
         return jackknife(self._batch, self.estimate) + given_back

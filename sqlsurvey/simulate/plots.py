@@ -56,7 +56,7 @@ def errors(panels: Sequence[Panel], heading: Heading) -> Any:
         shares = 100 * np.histogram(np.clip(values, edges[0], edges[-1]), edges)[0] / len(values)
         panel.stairs(shares, edges, fill=True, color=COLOURS[row % len(COLOURS)], alpha=0.8)
         panel.axvline(values.mean(), color="black", linewidth=1.1, linestyle="--")
-        facts = f"bias {values.mean():+.2f}%\nRMSE {np.sqrt(np.mean(values**2)):.2f}%".replace("-", "−")
+        facts = f"bias {values.mean():+z.2f}%\nRMSE {np.sqrt(np.mean(values**2)):.2f}%".replace("-", "−")
         on_right = values.mean() < (edges[0] + 2 * edges[-1]) / 3
         side = {"x": 0.99, "ha": "right"} if on_right else {"x": 0.02, "ha": "left"}
         panel.text(s=facts, y=0.95, va="top", transform=panel.transAxes, fontsize=9, color=_GREY, **side)

@@ -51,7 +51,7 @@ def jackknife(batch: Batch, estimate: Estimate) -> np.ndarray:
     step = max(1, _MOST_TOTALS // estimate.width)
     parts = (slice(start, start + step) for start in range(0, units.count, step))
     values = np.concatenate([estimate.resampled(partial(without, part)) for part in parts])
-    factor = ((1 - fraction) * (m - 1) / np.maximum(m, 1))[strata.index]
+    factor = (1 - fraction) * (1 - 1 / m[strata.index])
     return np.bincount(
         replicate, factor * np.nan_to_num(values - estimate.value[replicate]) ** 2, batch.count
     )
@@ -64,7 +64,7 @@ def bootstrap(batch: Batch, estimate: Estimate, resamples: int) -> np.ndarray:
     replicate = batch.replicate[units.member]
     drawers = np.flatnonzero(np.arange(units.count) > first)  # m − 1 in each stratum
     place = drawers - np.searchsorted(replicate, replicate[drawers])
-    shrink = np.sqrt(np.maximum(1 - fraction, 0))[strata.index] * (m > 1)
+    shrink = np.sqrt(1 - fraction) * (m > 1)
 
     def weighted(factor: np.ndarray, cell: np.ndarray, cells: int, columns: np.ndarray) -> _Totals:
         return cell_totals(batch.replicate, batch.count, cell, cells, columns * factor), np.arange(
@@ -76,6 +76,7 @@ def bootstrap(batch: Batch, estimate: Estimate, resamples: int) -> np.ndarray:
         random = batch.random_at(place, replicate[drawers], "bootstrap", number)
         hits = np.bincount(first[drawers] + (random * m[drawers]).astype(np.int64), minlength=units.count)
         factor = 1 + shrink * (hits * m / np.maximum(m - 1, 1) - 1)
+        factor *= m / strata.shared(factor)  # under unequal probabilities they do not sum to m by themselves
         values = estimate.resampled(partial(weighted, factor[units.index]))
         squares += np.nan_to_num(values - estimate.value) ** 2
     return squares / (resamples - 1)

@@ -241,6 +241,23 @@ def test_refusals(make, message):
         ss.draw(STRATA, make(), seed=1)
 
 
+@pytest.mark.parametrize(
+    "plan", [Poisson("1", 1), TwoPhase(Poisson("1", 1), Stratified("h", 3, plan=PPS("cost")))]
+)
+def test_an_empty_poisson_sample(plan):
+    with pytest.raises(ss.DataError, match="came out empty"):
+        ss.draw(STRATA, plan, seed=1)
+
+
+@pytest.mark.parametrize(
+    "plan", [PPS("employees", 300), TwoPhase(SRS(300), Stratified("exports", 40))], ids=repr
+)
+def test_a_drawn_design_is_saved_with_its_variance(plan, tmp_path):
+    design = ss.draw(REGISTER, plan, seed=1)
+    design.save(tmp_path / "design")
+    assert variance(ss.load(tmp_path / "design")) == pytest.approx(variance(design))
+
+
 def test_plans_are_frozen():
     with pytest.raises(dataclasses.FrozenInstanceError):
         SRS(3).n = 4

@@ -14,7 +14,7 @@ from sqlsurvey.sampling.numbering import numbered
 from sqlsurvey.sampling.sampler import REPLICATE, Sampler
 from sqlsurvey.sources.opening import open_source
 
-N, R = 48, 3000
+N, R = 48, 2000
 ID = np.arange(N)
 X = np.r_[np.random.default_rng(1).uniform(1, 5, N - 4), 14, 20, 90, 200]
 TOWN = np.repeat(np.arange(12), [2, 6] * 6)

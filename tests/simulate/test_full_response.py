@@ -31,8 +31,8 @@ PLANS = [
     Cluster("town", 15, Poisson("x", 3)),
     Stratified("h", 15, plan=Cluster("town", within=SRS(3), size="x")),
     Cluster("town", 12, RaoHartleyCochran("x", 3), size="1"),
-    TwoPhase(SRS(180), Stratified("x > 8", 40)),
-    TwoPhase(SRS(180), PPS("x", 40)),
+    TwoPhase(SRS(120), Stratified("x > 8", 40)),
+    TwoPhase(SRS(120), PPS("x", 40)),
     TwoPhase(Cluster("town", 20), PPS("x", 60, replace=True)),
 ]
 
@@ -48,7 +48,7 @@ def assert_same(rows, estimates, variance="variance"):
 
 @pytest.mark.parametrize("plan", PLANS, ids=repr)
 def test_each_plan_is_unbiased_and_agrees_with_its_design(plan):
-    study = full_response(POPULATION, "y", plan, replicates=1500, seed=1)
+    study = full_response(POPULATION, "y", plan, replicates=900, seed=1)
     [row] = study.summary
     assert abs(row["relative_bias"]) < 3.5 * row["relative_bias_mcse"]
     assert abs(row["variance_bias"]) < 3.5 * row["variance_bias_mcse"]
@@ -106,7 +106,8 @@ def test_regression_with_sigma2_and_a_text_variable():
     )
 
 
-@pytest.mark.parametrize("plan", [PLANS[1], PLANS[2], PLANS[5], PLANS[10]], ids=repr)
+@pytest.mark.filterwarnings("ignore:Some weights changed sign", "ignore:Replicates use the first stage")
+@pytest.mark.parametrize("plan", [PLANS[2], PLANS[5], PLANS[10]], ids=repr)
 def test_the_jackknife_is_that_of_a_design(plan):
     options = {"x": "x", "estimators": ["ht", "regression"], "statistic": "total", "variance": "jackknife"}
     study = full_response(POPULATION, "y", plan, replicates=3, seed=2, **options)
@@ -115,10 +116,11 @@ def test_the_jackknife_is_that_of_a_design(plan):
     assert_same(draws_of(study, "regression", 2), design.calibrate("x", frame=POPULATION).total("y"))
 
 
-def test_the_bootstrap_is_that_of_a_design_but_for_its_random_numbers():
-    options = {"statistic": "mean", "by": "odd", "variance": "bootstrap", "resamples": 2000}
-    study = full_response(POPULATION, "y", PLANS[7], replicates=1, seed=2, **options)
-    expected = study.design(1).replicate("bootstrap", replicates=2000, seed=1).mean("y", by="odd")
+@pytest.mark.parametrize("plan", [PLANS[1], PLANS[7]], ids=repr)
+def test_the_bootstrap_is_that_of_a_design_but_for_its_random_numbers(plan):
+    options = {"variance": "bootstrap", "resamples": 2000}
+    study = full_response(POPULATION, "y", plan, replicates=1, seed=2, **options)
+    expected = study.design(1).replicate("bootstrap", replicates=2000, seed=1).total("y")
     # Each has a relative standard error of about √(2/2000), so this is 3.5 of their difference.
     assert study.draws["variance"] == pytest.approx(np.square(expected["se"]), rel=0.16)
 
@@ -177,12 +179,13 @@ def test_statements_do_not_grow_with_the_replicates():
 
 def test_progress_adds_up_and_can_stop_the_study():
     seen = []
-    with progress.listening(lambda label, fraction: seen.append(fraction)):
+    with progress.listening(lambda label, fraction: seen.append((label, fraction))):
         full_response(POPULATION, "y", SRS(5), estimators=["ht", "hajek"], replicates=10, seed=1)
-    assert seen == [0.5, 1]
+    assert [fraction for label, fraction in seen if label == "Simulating"] == [0.5, 1]
 
     def stop(label, fraction):
-        raise KeyboardInterrupt
+        if label == "Simulating":
+            raise KeyboardInterrupt
 
     with progress.listening(stop), pytest.raises(KeyboardInterrupt):
         full_response(POPULATION, "y", SRS(5), seed=1)

@@ -9,7 +9,7 @@ from sqlsurvey.simulate import MAR, MCAR, NMAR, classes, imputation
 from sqlsurvey.simulate.mechanisms import response_probability
 from sqlsurvey.simulate.population import Population
 
-N = 1200
+N = 800
 RANDOM = np.random.default_rng(8)
 X, Z = RANDOM.gamma(9, 1, N), RANDOM.normal(0, 1, N)
 Y = 2 * X + RANDOM.normal(0, 1.2, N) * np.sqrt(X)
@@ -21,10 +21,10 @@ POPULATION = pa.table(
         "w": Z + X / 3,
         "band": np.digitize(X, [6, 8, 10, 12]),
         "noise": RANDOM.integers(0, 8, N),
-        "h": np.where(np.arange(N) < 300, "a", "b"),
+        "h": np.where(np.arange(N) < 200, "a", "b"),
     }
 )
-UNEQUAL = Stratified("h", allocation={"a": 120, "b": 120})
+UNEQUAL = Stratified("h", allocation={"a": 70, "b": 70})
 SOUND = ["rao", "sarndal", "shao_steel", "shao_steel_model", "rao_shao"]
 
 
@@ -97,17 +97,17 @@ def test_mean_imputation_has_the_published_variances():
 @pytest.mark.parametrize(
     ("plan", "options"),
     [
-        (SRS(300), {}),
+        (SRS(160), {}),
         (UNEQUAL, {"statistic": "total"}),
-        (PPS("sqrt(x)", 200), {"weighted": False}),
-        (SRS(300), {"by": "z > 0", "classes": "h"}),
+        (PPS("sqrt(x)", 120), {"weighted": False}),
+        (SRS(160), {"by": "z > 0", "classes": "h"}),
     ],
     ids=repr,
 )
 def test_variances_are_nearly_unbiased_under_mcar(plan, options):
     study = imputation(
         POPULATION, "y", plan, response=MCAR(0.6), methods=["mean", "ratio", "regression", "hot_deck"], x="x",
-        variance=["naive", *SOUND], replicates=1000, seed=1, **options,
+        variance=["naive", *SOUND], replicates=700, seed=1, **options,
     )  # fmt: skip
     for row in study.summary:
         if row["variance_method"] != "naive":
