@@ -13,7 +13,7 @@ test: .venv/with-test
 
 # Needs Chromium on PATH, or its path in CHROMIUM.
 test-ui: .venv/with-test-ui
-	$(BIN)/pytest -q tests/ui sqlsurvey/ui
+	$(BIN)/pytest -q -n 2 --dist loadfile tests/ui sqlsurvey/ui
 
 # These need Java 17 or later. The first has all reference cases, where they lie beside the checkout.
 test-spark: .venv/with-test-spark
