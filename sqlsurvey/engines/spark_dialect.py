@@ -76,6 +76,8 @@ def adapted_node(node: Expr) -> Expr:
         return string(node.name)
     if isinstance(node, exp.Div) and _is_never_zero(node.expression):
         return sql.build("(double($this) / $divisor)", this=node.this, divisor=node.expression)
+    if isinstance(node, exp.Window) and isinstance(node.this, exp.RowNumber | exp.Rank | exp.DenseRank):
+        return exp.cast(node, "BIGINT", copy=False)  # Spark's ranks have 32 bits, and we multiply them
     template = DIFFERENCES.get(type(node))
     return node if template is None else sql.build(template, **node.args)
 

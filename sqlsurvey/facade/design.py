@@ -44,7 +44,7 @@ class Design(
         pps: "brewer" (`fpc` then holds inclusion probabilities) or "poisson".
         lonely_psu: what a stratum with one unit does: "fail", "certainty", "remove", "adjust" or "average".
         ultimate_cluster: use the first stage's variance alone.
-        con: a DuckDB connection to run on.
+        con: a DuckDB connection or a SparkSession to run on.
 
     >>> rows = {"region": ["N", "N", "S", "S"], "size": [10, 10, 30, 30], "y": [1, 3, 5, 9]}
     >>> total = ss.Design(rows, strata="region", fpc="size").total("y")

@@ -108,7 +108,7 @@ class ReplicateDesign(
         scale: the factor common to all replicates.
         rscales: a factor for each replicate.
         mse: measure deviations from the full-sample estimate; if False, from the replicates' mean.
-        con: a DuckDB connection to run on.
+        con: a DuckDB connection or a SparkSession to run on.
 
     >>> rows = {"y": [1, 3], "w": [5, 5], "w1": [0, 10], "w2": [10, 0]}
     >>> ss.ReplicateDesign(rows, weights="w", replicates="w[0-9]+", method="jackknife").total("y")["se"]

@@ -32,7 +32,7 @@ def draw(frame: Any, plan: Plan, *, seed: int, lonely_psu: str = "fail", con: An
         plan: one of `ss.plans`.
         seed: a whole number from 0 up.
         lonely_psu: as in `Design`, for plans that draw a single unit somewhere.
-        con: a DuckDB connection to run on.
+        con: a DuckDB connection or a SparkSession to run on.
 
     >>> design = ss.draw(ss.datasets.business_register(), ss.plans.Stratified("region", 200), seed=1)
     >>> len(design.data), round(design.estimate("count(*)")["estimate"][0])

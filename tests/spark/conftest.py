@@ -24,6 +24,12 @@ SETTINGS = {
     "spark.sql.adaptive.enabled": "false",
     "spark.driver.extraJavaOptions": QUICK_START,
 }
+DEFAULTS = {
+    "spark.sql.codegen.wholeStage": "true",
+    "spark.sql.codegen.factoryMode": "FALLBACK",
+    "spark.sql.constraintPropagation.enabled": "true",
+    "spark.sql.adaptive.enabled": "true",
+}
 
 
 @pytest.fixture(scope="session")
@@ -52,8 +58,11 @@ def spark(tmp_path_factory, connect_port):
 
 @pytest.fixture(scope="session")
 def remote(spark, connect_port):
+    """It compiles and adapts its plans, as users' sessions do."""
     from pyspark.sql.connect.session import SparkSession
 
     session = SparkSession.builder.remote(f"sc://127.0.0.1:{connect_port}").create()
+    for name, value in DEFAULTS.items():
+        session.conf.set(name, value)
     yield session
     session.stop()

@@ -64,6 +64,9 @@ def test_rows_stay_on_spark(spark, fetched):
     weights = design.weights(keep="id").to_native()
     assert median["estimate"] == [pytest.approx(100, rel=1e-3)]
     assert max(fetched) < 100
+    assert any("GROUP BY" in statement for statement in median.sql)
+    with pytest.raises(ss.DataError, match="con=spark"):
+        ss.Design({"id": [1]}, weights="1").join(design.data, on="id")
     assert weights.groupBy().sum("weight").first()[0] == pytest.approx(45_000)
     weights.createTempView("weights")
     assert "SinglePartition" not in spark.sql("EXPLAIN SELECT * FROM weights").first()[0]

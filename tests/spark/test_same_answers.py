@@ -70,7 +70,13 @@ PLANS = {
 
 def assert_same(got, wanted):
     assert got.columns == wanted.columns
-    assert got.to_pylist() == [pytest.approx(row, rel=1e-7) for row in wanted.to_pylist()]
+    assert got.to_pylist() == [
+        {
+            name: pytest.approx(item, rel=1e-7) if isinstance(item, float) else item
+            for name, item in row.items()
+        }
+        for row in wanted.to_pylist()
+    ]
 
 
 def marked(names, representative):
