@@ -14,11 +14,17 @@ from sqlglot.dialects.dialect import Dialect
 
 from sqlsurvey.engines.base import Engine, Kind, Scratch
 from sqlsurvey.engines.waiting import Result, attended
-from sqlsurvey.errors import DataError, ExpressionError, SurveyError
+from sqlsurvey.errors import DataError, ExpressionError, SurveyError, warn
 from sqlsurvey.language import sql
 from sqlsurvey.language.sql import Expr
 
 _DIALECT = Dialect.get_or_raise("duckdb")
+# Told that NULL sorts first by default, sqlglot writes NULLS LAST out, and default_null_order has no say.
+# It then leaves NULLS FIRST out, so a sort key of the user's must go through `translate`.
+_EXPLICIT: Any = type(_DIALECT)()
+_EXPLICIT.NULL_ORDERING = "nulls_are_small"
+# Arrow has no type that gives these back to the engine as they were; their text does.
+_AS_TEXT = {"time with time zone", "bit", "uhugeint"}
 _BATCH_ROWS = 131_072
 _KINDS: dict[str, Kind] = {
     "float": "float",
@@ -44,16 +50,17 @@ class DuckEngine(Engine):
 
     def fetch(self, query: Expr) -> pa.Table:
         text = self._text(query, record=True)
-        return self._attended(lambda: self._relation(text).to_arrow_table())
+        return _plain(self._attended(lambda: _exportable(self._relation(text)).to_arrow_table()))
 
     @contextlib.contextmanager
     def stream(self, query: Expr) -> Iterator[pa.RecordBatchReader]:
         with self._running():
-            yield self._relation(self._text(query, record=True)).to_arrow_reader(_BATCH_ROWS)
+            text = self._text(query, record=True)
+            yield self._unblocked(lambda: _exportable(self._relation(text)).to_arrow_reader(_BATCH_ROWS))
 
     def describe(self, query: Expr) -> list[tuple[str, Kind]]:
         with self._running():
-            relation = self._relation(self._text(query))
+            relation = self._unblocked(partial(self._relation, self._text(query)))
             return [
                 (name, _kind(type_.id)) for name, type_ in zip(relation.columns, relation.types, strict=True)
             ]
@@ -105,11 +112,12 @@ class DuckEngine(Engine):
 
     def publish(self, name: str, query: Expr) -> None:
         with self._running():
-            self._execute(f"CREATE TEMP VIEW {self._text(sql.table(name))} AS {self._text(query)}")
+            statement = f"CREATE TEMP VIEW {self._text(sql.table(name))} AS {self._text(query)}"
+            self._unblocked(partial(self._execute, statement))
 
     def native(self, query: Expr) -> duckdb.DuckDBPyRelation:
         with self._running():
-            return self._relation(self._text(query))
+            return self._unblocked(partial(self._relation, self._text(query)))
 
     def translate(self, expression: Expr) -> Expr:
         # Writing some functions changes their tree in place. Ours are shared, so a copy is written, once.
@@ -125,14 +133,15 @@ class DuckEngine(Engine):
 
     def keeps_order(self, query: Expr) -> bool:
         with self._running():
-            [(_, plan)] = self._relation(f"EXPLAIN (FORMAT json) {self._text(query)}").fetchall()
+            text = f"EXPLAIN (FORMAT json) {self._text(query)}"
+            [(_, plan)] = self._unblocked(lambda: self._relation(text).fetchall())
         return all(map(_is_ordered, json.loads(plan)))
 
     def checksum(self, values: list[Expr]) -> Expr:
         return sql.build("CAST(sum($hash) AS TEXT)", hash=exp.Anonymous(this="hash", expressions=values))
 
     def _text(self, query: Expr, record: bool = False) -> str:
-        text = _DIALECT.generate(query, copy=False)
+        text = _EXPLICIT.generate(query, copy=False)
         if record:
             self._record(text)
         return text
@@ -156,13 +165,16 @@ class DuckEngine(Engine):
         return scratch
 
     def _attended(self, work: Callable[[], Result]) -> Result:
+        def done() -> float:
+            return self.connection.query_progress() / 100
+
         with self._running():
-            return attended(work, lambda: self.connection.query_progress() / 100, self.connection.interrupt)
+            return self._unblocked(partial(attended, work, done, self.connection.interrupt))
 
     def _register(self, source: Any) -> Scratch:
         name = self._scratch_name()
         with self._running():
-            self.connection.register(name, source)
+            self._unblocked(partial(self.connection.register, name, source))
         return Scratch(name, partial(self._release, partial(self.connection.unregister, name)))
 
     def _release(self, drop: Callable[[], object]) -> None:
@@ -189,6 +201,21 @@ class DuckEngine(Engine):
         finally:
             self._lock.release()
 
+    def _unblocked(self, work: Callable[[], Result]) -> Result:
+        """After a user's execute(...).fetchone(), nothing else can run until that result has ended."""
+        try:
+            return work()
+        except duckdb.Error as error:
+            if "unfinished result from execute()" not in str(error):
+                raise
+        if self.connection.fetchone() is not None:
+            self.connection.complete()
+            warn(
+                "The unread rows of an earlier execute() on the design's connection were discarded, as by "
+                "any new statement. To keep them, call fetchall() first, or run that query on a cursor()."
+            )
+        return work()
+
     @contextlib.contextmanager
     def _running(self) -> Iterator[None]:
         try:
@@ -202,6 +229,27 @@ class DuckEngine(Engine):
             raise _reworded(error) from error
         finally:
             self._drop_waiting()
+
+
+def _exportable(relation: duckdb.DuckDBPyRelation) -> duckdb.DuckDBPyRelation:
+    lossy = [type_.id in _AS_TEXT for type_ in relation.types]
+    if not any(lossy):
+        return relation
+    values = (f"CAST(#{at} AS TEXT)" if cast else f"#{at}" for at, cast in enumerate(lossy, 1))
+    names = (sql.column(name).sql(_DIALECT) for name in relation.columns)
+    return relation.project(
+        ", ".join(f"{value} AS {name}" for value, name in zip(values, names, strict=True))
+    )
+
+
+def _plain(table: pa.Table) -> pa.Table:
+    """A connection can be set to export types on which Arrow cannot compute."""
+    for at, item in enumerate(table.schema):
+        if pa.types.is_string_view(item.type):
+            table = table.set_column(at, item.name, table.column(at).cast(pa.string()))
+        elif getattr(item.type, "type_name", None) == "hugeint":
+            raise DataError("Sums cannot be read on this connection. SET arrow_lossless_conversion = false.")
+    return table
 
 
 def _is_ordered(operator: dict[str, Any]) -> bool:
@@ -224,6 +272,16 @@ def _reworded(error: duckdb.Error) -> SurveyError:
     reason = " ".join(line.strip() for line in lines[:2]).split(" Error: ", 1)[-1]
     if isinstance(error, duckdb.ConnectionException):
         return DataError("The design's connection is closed. Keep it open for as long as you use the design.")
+    if "connection is busy" in reason:
+        return DataError(
+            "The design's connection is busy with another statement. To query a design's table on that same "
+            "connection, use its to_native(), or create_view(). Give each thread its own cursor()."
+        )
+    if isinstance(error, duckdb.CatalogException) and "with name _sqlsurvey_" in reason:
+        return DataError(
+            "The design's temporary tables are gone, as after a ROLLBACK of the transaction in which it was "
+            "built. Build the design again."
+        )
     if isinstance(error, duckdb.OutOfMemoryException):
         return DataError(
             f"DuckDB ran out of memory: {reason} Raise the memory limit, or use fewer threads: see sqlsurvey.configure()."

@@ -19,8 +19,11 @@ def attended(
     """
     outcome: list[tuple[Any, BaseException | None]] = []
     finished = threading.Event()
+    unbegun = threading.Lock()  # taken by the work, or by an interruption that comes before it
 
     def run() -> None:
+        if not unbegun.acquire(blocking=False):
+            return
         try:
             outcome.append((work(), None))
         except BaseException as error:  # noqa: BLE001 - raised again in the caller's thread
@@ -30,15 +33,16 @@ def attended(
 
     with progress.task("Querying", 1.0) as advance:
         advance(0.0)
-        threading.Thread(target=run, name="sqlsurvey statement", daemon=True).start()
         shown = 0.0
         try:
+            threading.Thread(target=run, name="sqlsurvey statement", daemon=True).start()
             while not finished.wait(_POLL_SECONDS):
                 now = max(shown, done())
                 advance(now - shown)
                 shown = now
         finally:
-            while not finished.is_set():
+            begun = not unbegun.acquire(blocking=False)
+            while begun and not finished.is_set():
                 interrupt()
                 finished.wait(_POLL_SECONDS / 4)
     result, error = outcome.pop()

@@ -8,9 +8,10 @@ from sqlsurvey.estimators.classes import Classes, shares_outcome
 from sqlsurvey.estimators.imputed import withheld
 from sqlsurvey.estimators.options import Options
 from sqlsurvey.estimators.outcome import design_degrees, spread_of
+from sqlsurvey.language import sql
 from sqlsurvey.results.estimates import MOST_COVARIANCES, labelled_table
 from sqlsurvey.results.statements import Computed
-from sqlsurvey.sources.arrays import nullable
+from sqlsurvey.sources.arrays import matrix, nullable
 from sqlsurvey.structure.sample import Sample
 
 
@@ -34,7 +35,7 @@ def rao_scott(sample: Sample, a: str, b: str, options: Options) -> Computed:
     covariance = spread_of(outcome).covariance(np.arange(table.cells.count))
     degrees = design_degrees(sample, outcome.membership())
     keys = table.cells.labels()
-    levels = [column.to_pylist() for _, column in keys[-2:]]
+    levels = _level_numbers(table)
     firsts = np.flatnonzero(np.diff(table.parents, prepend=-1))
     results = []
     for first, last in zip(firsts, [*firsts[1:], table.cells.count], strict=True):
@@ -58,6 +59,21 @@ def rao_scott(sample: Sample, a: str, b: str, options: Options) -> Computed:
     labels = [(name, column.take(firsts)) for name, column in keys[:-2]]
     measures = [(name, nullable(values)) for name, values in numbers.items()]
     return Computed(labelled_table([*labels, *measures, ("n", pa.array(sizes.astype(np.int64)))]))
+
+
+def _level_numbers(table: Classes) -> np.ndarray:
+    """Each cell's two levels. Only the engine knows which values are one, as under a collation."""
+    rows, cell, _ = table.cells.bind(table.cells.rows)
+    a, b = table.cells.keys[-2:]
+    query = sql.build(
+        "SELECT dense_rank() OVER (ORDER BY $a) AS _a, dense_rank() OVER (ORDER BY $b) AS _b "
+        "FROM (SELECT DISTINCT $cell AS _cell, $a, $b FROM $rows WHERE $cell IS NOT NULL) ORDER BY _cell",
+        a=a,
+        b=b,
+        cell=cell,
+        rows=rows.source,
+    )
+    return matrix(rows.engine.fetch(query)).T
 
 
 def _corrected(

@@ -150,7 +150,7 @@ class _Outer:
         groups = open_source(self._groups(sets, width))
         engine, select = groups.engine, self._select
         ties = [sql.column(f"{kind}{at}") for at in range(len(select.keys)) for kind in ("left_out", "rank")]
-        order = [exp.Ordered(**{**item.args, "this": engine.translate(item.this)}) for item in self._order]
+        order = [engine.translate(item).this for item in self._order]  # whole, to keep its NULLS FIRST
         query = sql.build(
             "SELECT number, $label AS $name FROM $groups WHERE $having ORDER BY $tie, number LIMIT $limit OFFSET $offset",
             label=[engine.translate(tree) for _, tree in self.labels],

@@ -120,7 +120,9 @@ def regress(sample: Sample, text: str, family: str, options: Options) -> Estimat
         labels,
         uncentring @ solution.beta,
         domains.n(reading.one)[owners],
-        cache(lambda: _linearized(problem, solution, model.domain, uncentring)),
+        cache(
+            lambda: _linearized(problem, solution, model.domain, uncentring, sample.structure.minds_lonely)
+        ),
         lambda replicates: (uncentring @ _refitted(problem, solution.beta, replicates).T).T,
         lambda: Membership(model.rows, model.domain, domains.count, [reading.one], owners),
     )
@@ -230,11 +232,21 @@ def _failure(kind: str, terms: list[str], where: str) -> str:
     )
 
 
-def _linearized(problem: _Problem, solution: _Solution, domain: Expr, uncentring: Any) -> Linearized:
-    from scipy.sparse import block_diag, csc_array
+def _linearized(
+    problem: _Problem, solution: _Solution, domain: Expr, uncentring: Any, minds_lonely: bool
+) -> Linearized:
+    from scipy.sparse import block_diag, coo_array, csc_array
 
     rows, _, residual = _working(problem, solution.beta)
     loadings = csc_array(block_diag(solution.inverses)) @ uncentring.T
+    if minds_lonely:
+        # All fitted rows are each coefficient's rows, also those that do not move it: stored zeros say so.
+        known, blocks = (
+            loadings.tocoo(),
+            block_diag([np.ones_like(item) for item in solution.inverses], "coo"),
+        )
+        places = np.append(known.row, blocks.row), np.append(known.col, blocks.col)
+        loadings = coo_array((np.append(known.data, 0 * blocks.data), places), known.shape).tocsc()
     scores = Shared(tuple(scaled(problem.entries, residual)), loadings, domain)
     return Linearized(rows, len(solution.beta), shared=(scores,))
 

@@ -179,14 +179,16 @@ class _Margin:
         kept = np.ones(len(places), dtype=bool)
         for variable, levels, ranks in zip(self.variables, self._levels, self._ranks, strict=True):
             own = [levels[at] for at in places]
-            reference = next(levels[at] for at in places if ranks[at] == 1)
-            if variable.reference is not None and (reference := _text(variable.reference)) not in own:
+            reference = None if variable.reference is None else _text(variable.reference)
+            if reference is not None and reference not in own:
                 raise DataError(
                     f"The reference level {reference!r} of {variable.name!r} does not occur in the rows fitted"
                     f"{self._domains.describe(domain)}. {did_you_mean(reference, own)}"
                 )
             if variable not in complete:
-                kept &= np.array(own) != reference
+                # By rank, since under a collation one level can have several spellings.
+                dropped = 1 if reference is None else ranks[places[own.index(reference)]]
+                kept &= np.array(ranks[places.start : places.stop]) != dropped
         return [
             (
                 at,

@@ -21,7 +21,8 @@ _SYNONYMS = {
     "variance_pop": "var_pop",
     "geometric_mean": "geomean",
     "countif": "count_if",
-    "fsum": "sum",
+    **dict.fromkeys(("fsum", "kahan_sum", "sumkahan"), "sum"),
+    "count_star": "count",
     "favg": "avg",
     "percentile_disc": "quantile",
     "quantile_disc": "quantile",
@@ -42,7 +43,18 @@ _INSTEAD = {
     "mode": "use counts() or proportions(), and take the largest class",
     "product": "use geomean(y) or sum(ln(y))",
     **dict.fromkeys(("logical_or", "logical_and"), "use count_if(condition) or avg(condition)"),
-    "weighted_avg": "the design's weights are applied already. Use avg(y), or sum(x * y) / sum(x)",
+    **dict.fromkeys(
+        ("weighted_avg", "wavg"),
+        "the design's weights are applied already. Use avg(y), or sum(x * y) / sum(x)",
+    ),
+    **dict.fromkeys(("histogram", "histogram_exact", "entropy"), "use counts() or proportions()"),
+    **dict.fromkeys(("mad", "reservoir_quantile"), "use quantile(y, p), and differences of quantiles"),
+    "sem": "avg(y) comes with its standard error",
+}
+# Aggregates of DuckDB that the parser takes for ordinary functions.
+_OTHERS = {
+    *("arbitrary", "arg_max_nulls_last", "arg_min_nulls_last", "bitstring_agg"),
+    *("json_group_array", "json_group_object", "kurtosis_pop"),
 }
 
 
@@ -61,7 +73,7 @@ def is_aggregate(node: Expr) -> bool:
     if isinstance(node, exp.Grouping):
         return False
     if isinstance(node, exp.Anonymous):
-        return _name(node) in SIGNATURES or _name(node) in _INSTEAD
+        return any(_name(node) in names for names in (SIGNATURES, _INSTEAD, _OTHERS))
     return isinstance(node, exp.AggFunc | exp.Filter | exp.WithinGroup)
 
 

@@ -154,6 +154,8 @@ def column_name(node: exp.Column, names: Collection[str], qualifiers: Iterable[s
             return found
     quoted = isinstance(node.this, exp.Identifier) and node.this.quoted
     hint = " Text values go in single quotes." if quoted else ""
+    if len(parts) > 1 and find_name(parts[-2], names):
+        hint = f" For a field of a struct, write {parts[-2]}[{parts[-1]!r}]."
     raise ExpressionError(
         f"There is no column {candidates[-1]!r}. {did_you_mean(candidates[-1], names)}{hint}"
     )

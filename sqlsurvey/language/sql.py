@@ -158,6 +158,15 @@ def _skeleton_text(name: str) -> str:
 @cache
 def _parsed(template: str) -> Expr:
     tree = sqlglot.parse_one(template, read="duckdb")
+    # A user's connection may have SET default_order or integer_division, so neither is left to a default.
+    for node in list(tree.find_all(exp.Ordered, exp.Div)):
+        if isinstance(node, exp.Ordered):
+            assert not node.args.get("nulls_first"), "sort by IS NULL instead"
+            node.set("desc", bool(node.args.get("desc")))
+        elif node.this.is_int:
+            node.set("this", literal(float(node.this.to_py())))
+        else:
+            node.set("this", exp.Cast(this=node.this, to=exp.DataType.build("double")))
     for node in tree.walk():
         # What lies below each node, found once, so that filling can share whatever has no placeholder.
         node.meta["holes"] = frozenset(hole.name for hole in node.find_all(exp.Placeholder))

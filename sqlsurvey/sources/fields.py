@@ -101,9 +101,10 @@ class Fields(Mapping[str, Field]):
         value = self.compile(text, role, qualifiers, precise=True)  # type: ignore[arg-type]
         if value.kind not in (*NUMERIC, "boolean"):
             held = {"text": "text", "temporal": "dates or times"}.get(value.kind, "values of another kind")
+            way = "year(...) or epoch(...)" if value.kind == "temporal" else "CAST(... AS DOUBLE)"
             raise DataError(
                 f"{role} needs a number, but {value.name!r} holds {held}. Convert it with "
-                "CAST(... AS DOUBLE); for categories, use counts(), proportions() or a comparison."
+                f"{way}; for categories, use counts(), proportions() or a comparison."
             )
         return Field(value.name, sql.double(value.sql), "float", value.columns)
 

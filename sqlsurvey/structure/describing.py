@@ -149,9 +149,9 @@ def _column_checks(declared: list[Declared], brewer: bool, needs_fraction: bool)
         elif stage.fpc is not None:
             advice = "It holds population sizes, or sampling fractions."
             known, *limits = within(stage.fpc, "fpc", 0, math.inf, advice, strict=needs_fraction)
-            limits = (
-                limits if needs_fraction else limits[:1]
-            )  # an infinite population is one with replacement
+            if not needs_fraction:  # an infinite population is one with replacement, but NaN sorts above it
+                defined = sql.build("$fpc <= $most", fpc=stage.fpc.sql, most=math.inf)
+                limits[1] = replace(limits[1], holds=defined, fault="is undefined (NaN)")
             checks += [known, *(replace(check, error=DesignError) for check in limits)]
     return checks
 

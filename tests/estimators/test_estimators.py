@@ -274,3 +274,12 @@ def test_linearized_values_are_the_derivatives_by_the_weights(design):
     inside = DRAWN["g"] == "a"
     found = design.linearized("sum(y) / sum(x)", where="g = 'a'")["linearized"]
     assert_allclose(found, scores(lambda w: (w * inside) @ Y / ((w * inside) @ X)), atol=1e-10)
+
+
+def test_every_fitted_row_touches_its_stratum_for_every_coefficient():
+    h, g = np.array([0, 0, 1, 1, 2, 2, 3]), np.array(list("aabbbba"))
+    y, w, x = np.array([1.0, 4, 2, 9, 3, 7, 8]), np.arange(2.0, 9), oracle.indicators(g)
+    z = x * (w * (y - x @ ((w * y) @ x / (w @ x))))[:, None] / (w @ x)
+    design = ss.Design({"h": h, "g": g, "y": y, "w": w}, strata="h", weights="w", lonely_psu="average")
+    expected = oracle.variance(z, [(h, np.arange(7), np.zeros(7))], "average")
+    assert_allclose(design.regress("y ~ g - 1").vcov(), expected, atol=1e-12)

@@ -180,3 +180,11 @@ def test_where_narrows_a_query_and_by_is_refused(census):
     assert census[1].query("SELECT count(*) FROM sample WHERE age > 30", where="age < 31")["estimate"] == [0]
     with pytest.raises(ss.DesignError, match="GROUP BY"):
         census[1].query("SELECT count(*) FROM sample", by="sex")
+
+
+@pytest.mark.parametrize("call", ["mad(y)", "entropy(y)", "sem(y)", "kurtosis_pop(y)", "wavg(y, y)"])
+def test_aggregates_that_the_parser_does_not_know_are_refused_by_name(call):
+    with pytest.raises(
+        ss.ExpressionError, match=rf"{call.partition('(')[0]}\(.* has no design-based estimate"
+    ):
+        ss.Design({"y": [1, 2]}, weights="2").query(f"SELECT {call} FROM sample")
