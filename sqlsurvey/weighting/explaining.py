@@ -13,7 +13,7 @@ from sqlsurvey.weighting.layout import Layout, constraint_label, distinct_cells
 from sqlsurvey.weighting.model import Term
 from sqlsurvey.weighting.pools import PooledSystem
 from sqlsurvey.weighting.problem import Problem
-from sqlsurvey.weighting.totals import Totals, Unsampled
+from sqlsurvey.weighting.totals import Totals, Unsampled, mistyped
 
 _HINT_SECONDS = 10.0
 
@@ -21,12 +21,13 @@ _HINT_SECONDS = 10.0
 def without_totals(
     layout: Layout, lacking: np.ndarray, given: Totals, origin: str, unsampled: Sequence[Unsampled]
 ) -> str:
-    for term, span in layout.spans.items():
-        if term not in given and lacking[span].any():
+    short = [term for term, span in layout.spans.items() if lacking[span].any()]
+    for term in short:
+        if term not in given:
             way = "or end the model with '- 1'" if term.label == "1" else "or take it out of the model"
             return (
                 f"The totals have nothing for the term {term.label!r}. Add it, {way}; "
-                "totals_template() lists what is needed."
+                f"totals_template() lists what is needed.{mistyped(term, given, layout.model)}"
             )
     cells = listing((layout.label(at) for at in np.flatnonzero(lacking)), 5)
     spare = listing((constraint_label(term, levels) for term, levels, _ in unsampled), 3)
@@ -35,7 +36,8 @@ def without_totals(
         if spare
         else "Supply those totals, or merge levels."
     )
-    return f"There is no total for {cells} in {origin}, though the sample has such rows. {advice}"
+    hints = "".join(mistyped(term, given, layout.model) for term in short)
+    return f"There is no total for {cells} in {origin}, though the sample has such rows. {advice}{hints}"
 
 
 def without_sample(unsampled: Sequence[Unsampled]) -> str:

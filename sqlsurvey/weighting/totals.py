@@ -1,5 +1,6 @@
 """Known totals, from a frame, a table or a mapping, and their match with the sample's constraints."""
 
+import difflib
 import math
 import numbers
 import re
@@ -8,10 +9,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
+import duckdb
 import numpy as np
 import pyarrow as pa
 
 from sqlsurvey.engines.base import Engine
+from sqlsurvey.engines.borrowed import engine_that_reads
 from sqlsurvey.errors import CalibrationError, DataError, listing
 from sqlsurvey.language import sql
 from sqlsurvey.language.parsing import find_name
@@ -26,15 +29,17 @@ from sqlsurvey.weighting.model import Model, Term
 from sqlsurvey.weighting.tally import Tally, tally_margins
 
 Cell = tuple[Level, ...]  # in the order of the term's categorical variables
-Totals = dict[Term, list[tuple[Cell, float]]]  # NaN is a total that was left empty
+Totals = dict[Term, list[tuple[Cell, float]]]  # NaN is an empty total; a term the model lacks has no rows
 Unsampled = tuple[Term, tuple[str, ...], float]
 _MOST_ROWS = 10 * MOST_CONSTRAINTS
 
 
-def open_beside(source: Any, engine: Engine | None, role: str) -> Relation:
+def open_beside(source: Any, engine: Engine, role: str) -> Relation:
     """A table that lives on an engine stays there, since only totals travel. Others go to `engine`."""
     if isinstance(source, Relation):
         return source
+    if isinstance(source, duckdb.DuckDBPyRelation):
+        engine = engine_that_reads(source, engine)
     own = source._as_relation() if hasattr(type(source), "_as_relation") else None
     return own or open_source(source, None if lives_on_spark(source) else engine, role)
 
@@ -113,6 +118,7 @@ def from_shares(totals: Totals, model: Model, size: Any, tolerance: float) -> To
             raise CalibrationError(
                 f"With population_size, the totals of {term.label!r} are read as shares, but they add up to "
                 f"{whole:,.10g}. Divide them by their sum; or if they are counts, leave population_size out."
+                + mistyped(term, totals, model)
             )
         if rows:
             scaled[term] = [(cell, value * float(size)) for cell, value in rows]
@@ -157,6 +163,17 @@ def aligned(totals: Totals, layout: Layout) -> tuple[np.ndarray, list[Unsampled]
     return values, unsampled
 
 
+def mistyped(term: Term, totals: Totals, model: Model) -> str:
+    """A sentence on the given term, unknown to the model, that looks most like this one; or nothing."""
+    strays = {":".join(sorted(_pieces(item.label))): item.label for item in totals if item not in model.terms}
+    close = difflib.get_close_matches(":".join(sorted(_pieces(term.label))), strays, n=1)
+    if not close:
+        return ""
+    return (
+        f" The totals name {strays[close[0]]!r}, which is no term of the model. Did you mean {term.label!r}?"
+    )
+
+
 def _code_hint(term: Term) -> str:
     return (
         f"; or if {term.numeric[0]!r} holds categories, write C({term.numeric[0]}) in the model"
@@ -186,8 +203,9 @@ def _from_mapping(given: Mapping[Any, Any], model: Model) -> Totals:
     for key, value in given.items():
         label = ":".join(map(str, key)) if isinstance(key, tuple) else str(key)
         if (term := _term_of(label, model)) is None:
+            totals.setdefault(Term(label, (), ()), [])
             continue
-        written = _pieces(label)
+        value, written = _by_axes(value, _pieces(label), term)
         order = sorted(term.categorical, key=lambda name: written.index(_pieces(name)[0]))
         rows = totals.setdefault(term, [])
         for levels, total in leaves(value, ()):
@@ -202,6 +220,15 @@ def _from_mapping(given: Mapping[Any, Any], model: Model) -> Totals:
             cell = tuple(level_of(levels[order.index(name)]) for name in term.categorical)
             rows.append((cell, math.nan if total is None else float(total)))
     return totals
+
+
+def _by_axes(value: Any, written: list[str], term: Term) -> tuple[Any, list[str]]:
+    """A pandas table is read rows first, and axes that are named after the variables give their order."""
+    axes = getattr(value, "axes", [])
+    names = [_pieces(str(name)) for axis in axes for name in axis.names]
+    if sorted(names) == sorted(map(_pieces, term.categorical)):
+        written = [pieces[0] for pieces in names]
+    return value.T if len(axes) == 2 else value, written
 
 
 def leaves(value: Any, levels: tuple[Any, ...]) -> Iterator[tuple[tuple[Any, ...], Any]]:
@@ -235,7 +262,7 @@ def _from_table(source: Relation, model: Model) -> Totals:
     texts = {name: spelled(table[name]) for name in ("term", *model.categorical)}
     textual = {name: is_text(table[name].type) for name in model.categorical}
     terms = {label: _term_of(label, model) for label in set(texts["term"]) if label is not None}
-    totals: Totals = {}
+    totals: Totals = {Term(label, (), ()): [] for label, term in sorted(terms.items()) if term is None}
     for row, (label, total) in enumerate(zip(texts["term"], table["total"].to_pylist(), strict=True)):
         if (term := terms.get(label)) is None:
             continue

@@ -122,3 +122,45 @@ def test_a_frame_is_scanned_once_and_on_its_own_engine():
     assert sum('"units"' in text for _, text in statements) == 1
     con.close()
     assert weights_of(calibrated).sum() == pytest.approx(sum(KNOWN["frame"]["units"].to_pylist()))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"totals": {"1": 9, "regoin": {"a": 4, "b": 5}}},
+        {"totals": {"term": ["1", "regoin", "regoin"], "region": [None, "a", "b"], "total": [9, 4, 5]}},
+        {"totals": {"term": ["1", "region", "regoin"], "region": [None, "a", "b"], "total": [9, 4, 5]}},
+        {
+            "totals": {"term": ["region", "regoin"], "region": ["a", "b"], "total": [0.4, 0.6]},
+            "population_size": 9,
+        },
+    ],
+)
+def test_a_mistyped_term_is_pointed_out(options):
+    with pytest.raises(ss.CalibrationError, match=r"'regoin'.*Did you mean 'region'\?"):
+        ss.Design({"region": ["a", "b"]}, weights="1").calibrate("region", **options)
+
+
+def test_a_relation_of_another_connection_is_summed_there(tmp_path):
+    with duckdb.connect(tmp_path / "frame.db") as con:
+        con.execute("CREATE TABLE t AS SELECT ['a', 'b'][1 + i % 2] AS h, i FROM range(10) t(i)")
+    with duckdb.connect(tmp_path / "frame.db", read_only=True) as con:
+        frame = con.sql("SELECT *, error('read') AS unused, nullif(h, 'a') AS gaps FROM t")
+        design = two_cells(["a", "b"])
+        assert design.calibrate("h", frame=frame, frame_where="i > 0").weights()["weight"] == pytest.approx(
+            [4, 5]
+        )
+        assert ss.population_totals("i", frame)["total"] == [10, 45]
+        assert con.sql("SELECT count(*) FROM duckdb_views() WHERE NOT internal").fetchall() == [(0,)]
+        with pytest.raises(ss.DataError, match="'gaps' is missing"):
+            ss.population_totals("gaps", frame)
+
+
+def test_a_pandas_cross_table_is_not_transposed():
+    pd = pytest.importorskip("pandas")
+    design = ss.Design({"home": list("aabb"), "work": list("abab")}, weights="1")
+    plain = pd.DataFrame([[1, 2], [3, 4]], index=["a", "b"], columns=["a", "b"])
+    named = plain.rename_axis(index="home", columns="work")
+    for table in (plain, named, named.T, named.T.stack()):
+        weights = design.calibrate("home:work - 1", totals={"home:work": table}).weights()["weight"]
+        assert weights == pytest.approx([1, 2, 3, 4])
