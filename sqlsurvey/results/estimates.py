@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from sqlsurvey.errors import DataError, DesignError
+from sqlsurvey.errors import DataError, DesignError, warn
 from sqlsurvey.results import display, intervals
 from sqlsurvey.results.statements import Computed
 from sqlsurvey.sources.arrays import nullable
@@ -106,7 +106,17 @@ class Estimates(Computed):
                 f"contrast() needs {len(self)} finite numbers, one for each row, and not all 0."
             )
         rows, numbers = np.flatnonzero(weights), self._numbers
-        variance = np.maximum(weights[rows] @ self._covariance(rows) @ weights[rows], 0)
+        variance, sizes = weights[rows] @ self._covariance(rows) @ weights[rows], np.abs(weights[rows])
+        rounding = (
+            1e-7 * (sizes @ numbers.se[rows]) ** 2 + (1e-10 * sizes @ np.abs(numbers.estimate[rows])) ** 2
+        )
+        if variance < -rounding:
+            warn(
+                "There is no standard error for the contrast: the estimate of its variance is negative, as "
+                "it can be under two phases with few units. Merge small domains."
+            )
+            variance = np.nan
+        variance = np.maximum(variance, 0)
         combined = Numbers(
             estimate=np.array([weights[rows] @ numbers.estimate[rows]]),
             se=np.sqrt([variance]),
@@ -133,7 +143,8 @@ class Estimates(Computed):
     def _covariance(self, rows: np.ndarray) -> np.ndarray:
         if len(rows) > MOST_COVARIANCES:
             raise DesignError(
-                f"A covariance matrix of {len(rows):,} estimates is too large: the limit is {MOST_COVARIANCES:,}. "
+                f"A covariance matrix of {len(rows):,} estimates is too large: "
+                f"the limit is {MOST_COVARIANCES:,}. "
                 "Ask for fewer domains with where=, or use contrast() with zeros for the rest."
             )
         if self._check is not None:
@@ -162,8 +173,9 @@ def labelled_table(columns: Sequence[tuple[str, Any]]) -> pa.Table:
     for at, name in enumerate(names):
         if name in names[:at]:
             raise DesignError(
-                f"The result would have two columns named {name!r}. Name each variable once; if the name is one "
-                "of the result's own, copy the variable to another with with_columns(), or give it an alias."
+                f"The result would have two columns named {name!r}. Name each variable once; if the name is "
+                "one of the result's own, copy the variable to another with with_columns(), "
+                "or give it an alias."
             )
     plain = [
         item.cast(item.type.value_type) if pa.types.is_dictionary(item.type) else item for _, item in columns

@@ -234,5 +234,17 @@ class Study:
                 f"of the measures: {listing(found)}. That happens when a sample has no respondent, nobody in "
                 "a domain, or too few units for a fit. A larger n helps."
             )
+        negative = [
+            f"{self._label(key)} by {method!r} ({count:,})"
+            for key, series in self._results.items()
+            for method, variances in series.variances.items()
+            if (count := np.sum(variances < -1e-12 * series.estimate**2))
+        ]
+        if negative:
+            warn(
+                f"Some of the {self._settings.replicates:,} replicates give a negative variance estimate: "
+                f"{listing(negative)}. They count in the variance's measures, and their intervals have no "
+                "width, which lowers the coverage."
+            )
         if zero := [self._label(key) for key, truth in self._truths.items() if truth == 0]:
             warn(f"The true value is 0 for {listing(zero)}, so the relative measures are NULL. Use mse.")

@@ -66,3 +66,14 @@ def test_poisson_after_poisson_is_poisson():
 def test_refusals(arguments, message):
     with pytest.raises(ss.SurveyError, match=message):
         ss.Design(ROWS, fpc=str(N)).second_phase(**arguments)
+
+
+def test_a_contrast_with_a_negative_variance_has_no_standard_error():
+    rows = {"psu": [1, 1, 2, 3, 3], "y": [4.0, 1, 9, 2, 7], "id": [0, 1, 2, 3, 4]}
+    design = ss.Design(rows, ids="psu", fpc="8").second_phase("id <> 1")
+    totals = design.total("y", by="id")
+    assert None not in totals["se"]
+    with pytest.warns(ss.SurveyWarning, match="variance is negative"):
+        whole = totals.contrast([1, 1, 1, 1])
+    assert whole["se"] == whole["p_value"] == [None]
+    assert design.total(["y", "y / 3"], where="id = 0").contrast([1, -3])["se"][0] < 1e-5

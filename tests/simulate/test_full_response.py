@@ -249,3 +249,11 @@ def test_plots_keep_dollar_signs_as_text():
 def test_refusals(options, message):
     with pytest.raises(ss.SurveyError, match=message):
         full_response(POPULATION, **{"y": "y", "plan": SRS(20), "replicates": 2, "seed": 1, **options})
+
+
+def test_negative_variance_estimates_are_pointed_out():
+    population = {"psu": np.arange(60) // 5, "y": 100 + np.cos(np.arange(60))}
+    plan = ss.plans.TwoPhase(ss.plans.Cluster("psu", 6), ss.plans.Stratified("y > 100", 12))
+    with pytest.warns(ss.SurveyWarning, match="negative variance estimate: ht by 'linearization'"):
+        study = ss.simulate.full_response(population, "y", plan, replicates=20, seed=1)
+    assert min(study.draws["variance"]) < 0
