@@ -32,7 +32,7 @@ class ImputationMethods(DesignBase):
         Args:
             y: the column.
             method: "previous" (the value of `x`), "mean", "ratio", "regression", "hot_deck" or "nearest".
-            x: the auxiliary variable; "regression" and "nearest" take several.
+            x: the auxiliary variable; "regression" and "nearest" take several, and "regression" also text.
             classes: columns, crossed, inside whose cells the method works.
             seed: fixes the donors of "hot_deck" and the ties of "nearest". Without it one is picked, which
                 `summary()` shows.

@@ -23,7 +23,8 @@ def matching_keys(samples: Sequence[Sample]) -> list[list[Expr]]:
     stages = [sample.structure.declared[0] for sample in samples]
     if not all(stage.ids for stage in stages):
         raise DesignError(
-            "To find the units that two samples share, both designs need ids. Or pass independent=True."
+            "To find the units that two samples share, both designs need ids, which a ReplicateDesign lacks. "
+            "If they share none, pass independent=True."
         )
     if samples[0].rows.engine is not samples[1].rows.engine:
         raise DesignError("The two samples are on different connections. Give both designs the same con=.")
@@ -43,7 +44,10 @@ def _ids_repeat(sample: Sample) -> bool:
     if not stage.strata:
         return False
     rows, keys = sample.rows.define("key", [item.sql for item in (*stage.ids, *stage.strata)])
-    template = "SELECT count(*) AS _n FROM (SELECT DISTINCT $key FROM $rows) GROUP BY $id HAVING count(*) > 1 LIMIT 1"
+    template = (
+        "SELECT count(*) AS _n FROM (SELECT DISTINCT $key FROM $rows) "
+        "GROUP BY $id HAVING count(*) > 1 LIMIT 1"
+    )
     return bool(
         rows.engine.fetch(sql.build(template, key=keys, id=keys[: len(stage.ids)], rows=rows.source)).num_rows
     )

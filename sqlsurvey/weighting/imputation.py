@@ -73,7 +73,10 @@ def impute(sample: Sample, request: Request) -> tuple[Sample, int]:
     number = rows.number(y.name, f"{method} imputation") if has_number else None
     numbers = x
     if method != "previous" or number is not None:
-        numbers = [rows.number(text, "x") for text in listed(request.x, "x")]
+        numbers = [
+            item if method == "regression" and item.kind == "text" else rows.number(text, "x")
+            for item, text in zip(x, listed(request.x, "x"), strict=True)
+        ]
 
     active = sql.build(
         "coalesce($x, false)", x=sql.all_of([sample.subset, sql.build("$w <> 0", w=sample.weight)])
@@ -96,6 +99,8 @@ def impute(sample: Sample, request: Request) -> tuple[Sample, int]:
         )
 
     rows, model, obstacle = roles.rows, None, _obstacle(sample, method, number, [y, *x, *classes])
+    if method == "regression":
+        numbers = [column for item in numbers for column in imputation_models.regressors(roles, item)]
     if number is not None and method != "nearest":
         rows, model = imputation_models.fit(roles, method, number, numbers)
     if method == "hot_deck":

@@ -14,6 +14,8 @@ from sqlsurvey.sources.fields import Field
 from sqlsurvey.sources.relation import Relation
 from sqlsurvey.structure.products import ONE
 
+_MOST_CATEGORIES = 30
+
 
 @dataclass(frozen=True, eq=False)
 class Roles:
@@ -84,6 +86,32 @@ class Model:
     spread: Expr  # the standard deviation of e that the model gives to a row
     thin: np.ndarray  # the classes whose donors are too few to show that spread
     donors: int
+
+
+def regressors(roles: Roles, x: Field) -> list[Field]:
+    """A number as it is; of text, an indicator for each category but the first."""
+    if x.kind != "text":
+        return [x]
+    text = sql.build("CAST($x AS TEXT)", x=x.sql)
+    query = sql.build(
+        "SELECT DISTINCT $text AS _level FROM $rows WHERE $used ORDER BY _level LIMIT $most",
+        text=text,
+        rows=roles.rows.source,
+        used=sql.any_of([roles.donor, roles.recipient]),
+        most=_MOST_CATEGORIES + 1,
+    )
+    levels = roles.rows.engine.fetch(query).column(0).to_pylist()
+    if len(levels) > _MOST_CATEGORIES:
+        raise DataError(
+            f"x {x.name!r} has more than {_MOST_CATEGORIES} categories. Group them, or put it in classes=."
+        )
+    template = "CASE WHEN $text = $level THEN $one WHEN $text <> $level THEN 0 END"
+    return [
+        Field(
+            f"{x.name}[{level}]", sql.build(template, text=text, level=sql.literal(level), one=ONE), "float"
+        )
+        for level in levels[1:]
+    ]
 
 
 def fit(roles: Roles, method: str, y: Field, given: Sequence[Field]) -> tuple[Relation, Model]:

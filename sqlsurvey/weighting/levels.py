@@ -1,7 +1,7 @@
 """Levels of categorical variables: their order, their spelling, and their match between tables."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime
 from decimal import Decimal, InvalidOperation
 from typing import Any
@@ -53,22 +53,28 @@ def level_of(value: Any) -> Level:
 def match_levels(ours: Sequence[str], ours_are_text: bool, theirs: Iterable[Level]) -> dict[Level, int]:
     """The position among ours of each of their levels that has one.
 
-    Equal spellings match. Of the rest, equal values match (1, '1.0', '01', true), unless both sides are
-    text, or the value has several spellings left on one side.
+    Equal spellings match; then those that differ in the blanks around them, which a text file drops; then
+    equal values (1, '1.0', '01', true), unless both sides are text. A match must be the only one left.
     """
     position = {text: at for at, text in enumerate(ours)}
     levels = set(theirs)
     found = {level: position[level[0]] for level in levels if level[0] in position}
-    others = {level: _value(level[0]) for level in levels - found.keys() if not (level[1] and ours_are_text)}
-    if others:
+
+    def match_by(key: Callable[[str], Any], others: Iterable[Level]) -> None:
+        if not (keys := {level: key(level[0]) for level in others}):
+            return
         taken, free = set(found.values()), defaultdict(list)
         for at, text in enumerate(ours):
             if at not in taken:
-                free[_value(text)].append(at)
-        spellings = Counter(value for _, value in {(level[0], value) for level, value in others.items()})
-        for level, value in others.items():
+                free[key(text)].append(at)
+        spellings = Counter(value for _, value in {(level[0], value) for level, value in keys.items()})
+        for level, value in keys.items():
             if value is not None and len(free[value]) == 1 and spellings[value] == 1:
                 found[level] = free[value][0]
+
+    if ours_are_text:
+        match_by(str.strip, levels - found.keys())
+    match_by(_value, (level for level in levels - found.keys() if not (level[1] and ours_are_text)))
     return found
 
 

@@ -139,7 +139,8 @@ def test_a_later_change_of_a_table_does_not_reach_the_imputed_design():
         ("ratio", {"x": "nullif(x, 3)"}, "is missing on 1 row"),
         ("ratio", {"x": "0 * x"}, "sums to 0"),
         ("regression", {"x": ["x", "2 * x"]}, "collinear"),
-        ("regression", {"x": "c"}, "needs a number"),
+        ("ratio", {"x": "c"}, "needs a number"),
+        ("regression", {"x": "CASE WHEN y IS NULL THEN 'u' ELSE c END"}, "constant or collinear"),
         ("nearest", {"x": "x", "distance": "far"}, "not known"),
         ("nearest", {"x": "x", "weighted": False}, "uses no weights"),
         ("nearest", {"x": ["x", "-x"], "distance": "mahalanobis"}, "collinear"),
@@ -167,3 +168,14 @@ def test_a_saved_design_has_the_same_donors_and_errors(tmp_path):
     loaded = ss.load(tmp_path / "design.survey")
     assert loaded.data["y"] == design.data["y"]
     assert loaded.mean("y")["se"] == pytest.approx(design.mean("y")["se"])
+
+
+def test_text_in_a_regression_stands_for_its_indicators():
+    design = ss.Design(rows(), weights="w")
+    [text], [indicators] = (
+        design.impute("y", "regression", x=x).total("y") for x in (["x", "c"], ["x", "c = 'a'", "c = 'c'"])
+    )
+    assert text == pytest.approx(indicators)
+    assert text["se"] > 0
+    with pytest.raises(ss.DataError, match="more than 30 categories"):
+        design.impute("y", "regression", x="CAST(id AS TEXT)")

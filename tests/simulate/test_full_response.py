@@ -46,6 +46,7 @@ def assert_same(rows, estimates, variance="variance"):
     assert [row[variance] for row in rows] == pytest.approx(np.square(estimates["se"]), rel=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:.*give a negative variance estimate")
 @pytest.mark.parametrize("plan", PLANS, ids=repr)
 def test_each_plan_is_unbiased_and_agrees_with_its_design(plan):
     study = full_response(POPULATION, "y", plan, replicates=900, seed=1)

@@ -164,3 +164,11 @@ def test_a_pandas_cross_table_is_not_transposed():
     for table in (plain, named, named.T, named.T.stack()):
         weights = design.calibrate("home:work - 1", totals={"home:work": table}).weights()["weight"]
         assert weights == pytest.approx([1, 2, 3, 4])
+
+
+def test_padded_codes_survive_a_text_file(tmp_path):
+    ss.population_totals("h", {"h": ["N  ", "SW ", "SW ", " 7"]}).write(tmp_path / "totals.csv")
+    weights = two_cells(["N  ", "SW ", " 7"]).calibrate("h", totals=tmp_path / "totals.csv").weights()
+    assert weights["weight"] == pytest.approx([1, 2, 1])
+    with pytest.raises(ss.CalibrationError, match="spelled alike"):
+        two_cells(["N ", " N"]).calibrate("h - 1", totals={"h": {"N": 5}})
