@@ -195,11 +195,16 @@ class _Translation:
             return self.plain(node) if self.kind(node) == "float" else type(node)(this=value)
         if self.kind(node) == "integer":
             value = _call("bigint", value)
-        if self.kind(node) != "float" or not digits:
+        if self.kind(node) != "float" or digits <= 0:
             return _call("round", value, sql.literal(digits))
-        # DuckDB rounds the scaled double, and Spark the decimal digits that would be printed.
-        template = "(round($x * $scale) / $scale)" if digits > 0 else "(round($x / $scale) * $scale)"
-        return sql.build(template, x=value, scale=10.0 ** abs(digits))
+        # The double 2.675 lies below the tie. round() sees only its printed digits; format_number() sees the
+        # value, but sends a true tie, which is a multiple of 2^-(digits + 1), to even.
+        template = (
+            "CASE WHEN rint($x * $step) = $x * $step THEN round($x, $digits) "
+            "ELSE double(format_number($x, $pattern)) END"
+        )
+        pattern = sql.literal("0." + "0" * digits)
+        return sql.build(template, x=value, step=2.0 ** (digits + 1), digits=digits, pattern=pattern)
 
     def cast(self, node: Expr) -> Expr:
         target, kind = node.args["to"], self.kind(node)

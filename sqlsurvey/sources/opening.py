@@ -30,6 +30,8 @@ def open_source(source: Any, con: Any = None, role: str = "data") -> Relation:
         relation: Relation | None = source._as_relation()
         if relation is not None and (con is None or relation.engine is engine_for(con)):
             return relation
+        if relation is not None and relation.engine.dialect == "spark":
+            _keep_on_spark(engine_for(con), role)
     engine = _engine_of(source, con, role)
     if isinstance(source, os.PathLike) or (isinstance(source, str) and _is_file(source, engine)):
         source = files.read(source)
@@ -37,8 +39,8 @@ def open_source(source: Any, con: Any = None, role: str = "data") -> Relation:
         staged = files.stage(source)
         if staged.is_empty():  # its columns have no types, so any later message would blame them
             raise DataError(f"{source.path} has column names, but no rows. Check how it was exported.")
-        base, holds = engine.parquet(staged)
         try:
+            base, holds = engine.parquet(staged)
             return relation_of(engine, base, (staged, *holds), inputs=(staged,))
         except (DataError, ExpressionError) as error:
             raise DataError(f"Cannot read {source.path} as {role}. {error}") from error.__cause__
@@ -60,12 +62,16 @@ def _engine_of(source: Any, con: Any, role: str) -> Engine:
     if not lives_on_spark(source):
         return engine_for(con)
     engine = engine_for(source.sparkSession if con is None else con)
+    _keep_on_spark(engine, role)
+    return engine
+
+
+def _keep_on_spark(engine: Engine, role: str) -> None:
     if engine.dialect != "spark":
         raise DataError(
-            f"A Spark DataFrame cannot be {role} of a design on DuckDB: all its rows would be fetched. "
-            "Open the design with con=spark, or pass the DataFrame's toArrow() if it is small."
+            f"A table on Spark cannot be {role} of a design on DuckDB: all its rows would be fetched. "
+            "Open the design with con=spark, or pass the table as Arrow if it is small."
         )
-    return engine
 
 
 def relation_of(
@@ -137,7 +143,7 @@ def _attachable(source: Any, role: str) -> Any:
         source = source.to_arrow()
     if isinstance(source, Mapping | pa.RecordBatch):
         try:
-            source = pa.table(source if isinstance(source, pa.RecordBatch) else dict(source))
+            source = pa.table(source if isinstance(source, pa.RecordBatch) else _own_columns(source))
         except (pa.ArrowException, TypeError) as error:
             raise DataError(
                 f"Cannot read this mapping as {role}: give columns of equal length. {error}"
@@ -153,6 +159,11 @@ def _attachable(source: Any, role: str) -> Any:
         f"{role} cannot be of type {type(source).__name__}. Give a file's path, a table's name with con=, "
         "a DuckDB relation, a Spark DataFrame, or an Arrow, pandas or polars table."
     )
+
+
+def _own_columns(columns: Mapping[str, Any]) -> dict[str, Any]:
+    """Arrow would share the memory of a numpy or pandas column, which its owner can edit in place."""
+    return {name: values.copy() if hasattr(values, "copy") else values for name, values in columns.items()}
 
 
 def _table_name(text: str) -> Expr:
@@ -171,6 +182,7 @@ def _check_names(names: list[str], role: str) -> None:
     for name in names:
         if name.lower() in seen:
             raise DataError(
-                f"{role} has columns {seen[name.lower()]!r} and {name!r}, which SQL cannot tell apart. Rename one."
+                f"{role} has columns {seen[name.lower()]!r} and {name!r}, which SQL cannot tell apart. "
+                "Rename one."
             )
         seen[name.lower()] = name

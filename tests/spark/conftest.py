@@ -14,6 +14,8 @@ SETTINGS = {
     "spark.ui.enabled": "false",
     "spark.ui.showConsoleProgress": "false",
     "spark.log.level": "OFF",
+    "spark.buffer.pageSize": "1m",  # every small broadcast table takes a whole page
+    "spark.sql.ui.retainedExecutions": "10",
     "spark.sql.shuffle.partitions": "2",
     # On a few hundred rows, compiling a statement takes longer than running it.
     "spark.sql.codegen.wholeStage": "false",

@@ -34,7 +34,8 @@ GROUPS = {
     "arithmetic": r"""
         x / z; i / 0; i / 2; d / 3; 1 / d; x / nullif(z, 0); i // 2; i // -2; x // 2; d // 2; i % 4;
         i % -4; x % z; d % 2; i * i; i + i - 1; d * d + i; -i; -x; x + z - x * z; pow(z, -1); pow(x, 0.5);
-        i ^ 2; log(3, x); floor(log2(x)); round(x, 2); round(x, -1); round(i // 2, -1); round(d, 2); pi();
+        i ^ 2; log(3, x); floor(log2(x)); round(x, 2); round(x / 20, 2); round(ln(x), 1);
+         round(x, -1); round(i // 2, -1); round(d, 2); pi();
         atan2(x, z); i + NULL
     """,
     "casts": r"""
