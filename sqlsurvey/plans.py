@@ -10,7 +10,7 @@ from dataclasses import MISSING, dataclass, fields
 from typing import Any
 
 from sqlsurvey.errors import DesignError, one_of, warn
-from sqlsurvey.language.arguments import Names, flag, listed, whole
+from sqlsurvey.language.arguments import Names, flag, listed, snapshot, whole
 
 __all__ = [
     "PPS",
@@ -192,6 +192,7 @@ class Stratified(Plan):
         else:
             one_of("allocation", self.allocation, ("proportional", "equal", "neyman", "optimal"))
         self._check_options()
+        self._set("take_all", snapshot(self.take_all))
         inner = getattr(self.plan, "n", None)
         if self.n is None and inner is None:
             raise DesignError("Stratified needs n, the size of the whole sample, or a mapping as allocation.")

@@ -27,7 +27,7 @@ class BorrowedEngine(DuckEngine):
     def _drop(self) -> None:
         self._relation(f'DROP VIEW temp."{self._name}"')
 
-    def _relation(self, _sqlsurvey_text: str) -> duckdb.DuckDBPyRelation:
+    def _relation(self, _sqlsurvey_text: str) -> Any:
         return self._source.query(self._name, _sqlsurvey_text)
 
     def _attended(self, work: Callable[[], Result]) -> Result:

@@ -10,7 +10,7 @@ from typing import Any, Self, TypeVar
 from sqlsurvey import files
 from sqlsurvey.engines.base import recording
 from sqlsurvey.errors import DataError, DesignError
-from sqlsurvey.language.arguments import Names, listed
+from sqlsurvey.language.arguments import Names, listed, snapshot
 from sqlsurvey.language.sql import Expr
 from sqlsurvey.results.table import LazyTable, Table
 from sqlsurvey.sources.fields import columns_read, forget_reads
@@ -20,6 +20,7 @@ from sqlsurvey.structure.sample import Sample
 from sqlsurvey.weighting.imputation import after_step
 
 AnyTable = TypeVar("AnyTable", bound=Table)
+_SOURCES = ("data", "source", "frame", "totals")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,7 @@ class DesignBase:
 
     def _begin(self, sample: Sample, step: Step) -> None:
         sample.rows.check_files()
-        step = replace(step, inputs=input_files(step.arguments))
+        step = _lasting(step)
         self._sample, self._steps, self._inputs = sample.sealed(), (step,), step.inputs
 
     def _current(self) -> Sample:
@@ -55,7 +56,7 @@ class DesignBase:
     def _after(self, sample: Sample, step: Step) -> Self:
         """The design that a step makes of this one."""
         design, sample = copy.copy(self), after_step(self._sample, sample, step.name, columns_read())
-        step = replace(step, inputs=input_files(step.arguments))
+        step = _lasting(step)
         design._sample, design._steps = sample.sealed(), (*self._steps, step)
         design._inputs = (*self._inputs, *step.inputs)
         return design
@@ -94,10 +95,19 @@ class DesignBase:
         return self._result(LazyTable(rows, everything, self._sample.check_unchanged))
 
 
+def _lasting(step: Step) -> Step:
+    """The step with nothing that its caller can change later. Of a source, only a name or path is kept."""
+    arguments = {name: snapshot(value) for name, value in step.arguments.items() if name not in _SOURCES}
+    for name in step.arguments.keys() & _SOURCES:
+        source = step.arguments[name]
+        arguments[name] = source if isinstance(source, str | os.PathLike | files.FileSource) else None
+    return replace(step, arguments=arguments, inputs=input_files(step.arguments))
+
+
 def input_files(arguments: Mapping[str, Any]) -> tuple[str, ...]:
     """The files that a call's source arguments name."""
     paths: list[str] = []
-    for source in (arguments.get(name) for name in ("data", "source", "frame", "totals")):
+    for source in (arguments.get(name) for name in _SOURCES):
         if isinstance(source, Table):
             paths += source._protected
         elif isinstance(source, files.FileSource):

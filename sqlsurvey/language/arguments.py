@@ -1,7 +1,8 @@
 """Arguments that take one item or a list of them."""
 
+import copy
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, MappingView
 from typing import Any
 
 from sqlsurvey.errors import DesignError
@@ -18,6 +19,15 @@ def listed(value: Any, argument: str) -> list[Any]:
             f"{argument} takes one item or a list, in which order matters; not a {type(value).__name__}."
         )
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def snapshot(value: Any) -> Any:
+    """An argument as it is now, whatever its owner does to it later."""
+    if isinstance(value, Mapping):
+        return {key: snapshot(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | MappingView):
+        return (tuple if isinstance(value, tuple) else list)(map(snapshot, value))  # type: ignore[arg-type]
+    return copy.deepcopy(value) if hasattr(value, "__setitem__") else value
 
 
 def flag(value: Any, argument: str) -> bool:

@@ -115,7 +115,8 @@ def _looked_up(
     by_text = {_label(key): key for key in given}
     keys = [value if value in given else by_text.get(_label(value)) for value in strata.values]
     if strata.whole_frame:
-        for key in (key for key in given if key not in set(keys)):
+        found = set(keys)
+        for key in (key for key in given if key not in found):
             raise DesignError(
                 f"{argument} names the stratum '{_label(key)}', which the frame does not have. "
                 + did_you_mean(_label(key), map(_label, strata.values))

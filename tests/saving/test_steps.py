@@ -130,3 +130,16 @@ def test_a_used_up_iterator_is_not_saved_as_nothing(tmp_path):
     with pytest.raises(ss.DataError, match=r"strata of Design\(\) was given as an iterator"):
         staged(strata=iter(["h"])).save(tmp_path / "d.json")
     assert not list(tmp_path.iterdir())
+
+
+def test_arguments_that_change_later_change_nothing(tmp_path):
+    rows = {"h": list("aabb"), "g": list("uvuv"), "y": np.array([1.0, 2, 4, 8])}
+    strata, on, bounds, totals = [["h"]], {"g": "key"}, np.array([0.1, 5]), {"g": {"u": 30, "v": 20}}
+    design = ss.Design(rows, strata=strata, weights="10").join({"key": ["u", "v"], "z": [1, 2]}, on)
+    design = design.calibrate("g - 1", totals=totals, bounds=bounds)
+    design.save(tmp_path / "d.json")
+    saved, expected = (tmp_path / "d.json").read_text(), design.total("y * z").to_pylist()
+    rows["y"][0], strata[0][0], on["g"], bounds[1], totals["g"]["u"] = 99, "g", "z", 1, 1
+    design.save(tmp_path / "d.json")
+    assert (tmp_path / "d.json").read_text() == saved
+    assert design.total("y * z").to_pylist() == [pytest.approx(row) for row in expected]
