@@ -93,3 +93,12 @@ def test_exported_weights_give_the_same_errors(tmp_path):
     )
     assert_allclose(public.mean("y", by="g").vcov(), design.mean("y", by="g").vcov())
     assert public.replicate_weights(keep="weight").columns[:2] == ["weight", "replicate_1"]
+
+
+@pytest.mark.filterwarnings("error::sqlsurvey.SurveyWarning")
+def test_factors_given_as_weights_draw_a_warning():
+    rows = {"w": [50, 70], "f1": [0, 2], "f2": [2, 0]}
+    with pytest.warns(ss.SurveyWarning, match="look like factors"):
+        ss.ReplicateDesign(rows, weights="w", replicates="f[12]", method="brr")
+    ss.ReplicateDesign(rows, weights="w", replicates=["w * f1", "w * f2"], method="brr")
+    ss.ReplicateDesign(rows, weights="1", replicates="f[12]", method="brr")

@@ -28,6 +28,7 @@ from sqlsurvey.variance.replication.weights import ReplicateWeights, Rule, read_
 METHODS = ("brr", "jackknife", "dagjk", "bootstrap", "sdr", "other")
 _MOST_SUMS = 2000  # in one statement
 _ROUNDED = 1e-5  # of the largest singular value: published weights have few digits
+_GLANCED_ROWS, _GLANCED_COLUMNS = 1000, 16
 _SLICE = 8192  # rows that numpy holds at a time
 
 
@@ -40,8 +41,28 @@ def published_sample(
     fields = _fields(rows, replicates, rows.number(weights, "weights"))
     coefficients = _coefficients(method, len(fields), read_rho(rho, method), scale, rscales)
     sample = describe_sample(rows, weights=weights)
+    _warn_of_factors(sample, fields[:_GLANCED_COLUMNS])
     rule = Rule(method, coefficients, mse, sample.structure.row_count)
     return replace(sample, replicates=Published(rule, rows, fields))
+
+
+def _warn_of_factors(sample: Sample, fields: Sequence[Field]) -> None:
+    """Some files publish factors, and those taken for weights give errors that are far off."""
+    query = sql.build(
+        "SELECT avg(_full) AS _full, avg(_summed) AS _summed "
+        "FROM (SELECT $weight AS _full, $summed AS _summed FROM $rows LIMIT $n)",
+        weight=sample.weight,
+        summed=sql.total_of(item.sql for item in fields),
+        rows=sample.rows.source,
+        n=_GLANCED_ROWS,
+    )
+    weight, summed = matrix(sample.rows.engine.fetch(query))[0]
+    if 0.5 < (mean := summed / len(fields)) < 1.5 and weight > 3 * mean:
+        warn(
+            f"The replicate columns look like factors: on the first rows they average {mean:.3g}, and the "
+            f"weights {weight:,.4g}. replicates takes complete weights, so multiply each factor by the "
+            "weight, as in ['weight * factor_1', 'weight * factor_2']."
+        )
 
 
 def _fields(rows: Relation, replicates: Any, weight: Field) -> list[Field]:
