@@ -1,4 +1,5 @@
 -- For each wanted probability, the first step of the distribution function that reaches it.
+-- At 0 that is the first step of all, even where a negative weight takes it below 0.
 SELECT
   $target,
   min(_reached) AS _value,
@@ -7,7 +8,7 @@ SELECT
   min_by($weight / $size, _reached) AS _own_share,
   max($value) AS _top
 FROM (
-  SELECT *, CASE WHEN $running / $size >= $p - $tie THEN $value END AS _reached
+  SELECT *, CASE WHEN $running / $size >= $p - $tie OR $p <= 0 THEN $value END AS _reached
   FROM $steps
   JOIN $crossing ON $domain = $of AND $band = $at
 )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from sqlsurvey.errors import listing, warn
 from sqlsurvey.estimators import imputed
@@ -16,7 +17,7 @@ from sqlsurvey.language.sql import Expr
 from sqlsurvey.results.estimates import Estimates, Numbers
 from sqlsurvey.sources.arrays import matrix
 from sqlsurvey.sources.relation import Relation
-from sqlsurvey.structure.products import Entry, combination, crossproduct
+from sqlsurvey.structure.products import Entry, crossproduct
 from sqlsurvey.structure.sample import Sample
 from sqlsurvey.structure.stages import Square
 from sqlsurvey.variance import kernel
@@ -218,8 +219,10 @@ def simple_random_variance(outcome: Outcome) -> np.ndarray:
 
 
 def _centred(linearized: Linearized, means: np.ndarray) -> Linearized:
-    rows, values = linearized.rows, []
-    for entry in linearized.entries:
-        rows, mean = combination(rows, [Entry(entry.index, offset=entry.offset)], means)
-        values.append(sql.build("$u - $mean", u=entry.value, mean=mean))
-    return replace(linearized, rows=rows, values=tuple(values))
+    assert linearized.domain is not None
+    means = means.reshape(-1, len(linearized.values))
+    table = pa.table([np.arange(len(means)), *means.T], names=["domain", *["mean"] * means.shape[1]])
+    rows, centres = linearized.rows.lookup(table, [linearized.domain])
+    pairs = zip(linearized.values, centres, strict=True)
+    values = tuple(sql.build("$u - $mean", u=value, mean=mean) for value, mean in pairs)
+    return replace(linearized, rows=rows, values=values)

@@ -159,14 +159,15 @@ def _skeleton_text(name: str) -> str:
 def _parsed(template: str) -> Expr:
     tree = sqlglot.parse_one(template, read="duckdb")
     # A user's connection may have SET default_order or integer_division, so neither is left to a default.
-    for node in list(tree.find_all(exp.Ordered, exp.Div)):
-        if isinstance(node, exp.Ordered):
-            assert not node.args.get("nulls_first"), "sort by IS NULL instead"
-            node.set("desc", bool(node.args.get("desc")))
-        elif node.this.is_int:
-            node.set("this", literal(float(node.this.to_py())))
-        else:
-            node.set("this", exp.Cast(this=node.this, to=exp.DataType.build("double")))
+    for key in tree.find_all(exp.Ordered):
+        assert not key.args.get("nulls_first"), "sort by IS NULL instead"
+        key.set("desc", bool(key.args.get("desc")))
+    for quotient in list(tree.find_all(exp.Div)):
+        top = quotient.this
+        cast = (
+            literal(float(top.to_py())) if top.is_int else exp.Cast(this=top, to=exp.DataType.build("double"))
+        )
+        quotient.set("this", cast)
     for node in tree.walk():
         # What lies below each node, found once, so that filling can share whatever has no placeholder.
         node.meta["holes"] = frozenset(hole.name for hole in node.find_all(exp.Placeholder))

@@ -1,4 +1,4 @@
-"""The variance of weighted totals, for all domains and statistics in one statement."""
+"""The variance of weighted totals, for all domains and many statistics in one statement."""
 
 import math
 from collections.abc import Sequence
@@ -13,12 +13,16 @@ from sqlsurvey.sources.relation import Relation
 from sqlsurvey.structure.stages import Square, Stage, Structure
 
 _DOMAIN = sql.fresh("domain")
+_MOST_VALUES = 32  # in one statement: the time that DuckDB takes to plan it can grow with their cube
 
 
 def variance_of_totals(
     rows: Relation, structure: Structure, domain: Expr, domains: int, values: Sequence[Expr]
 ) -> np.ndarray:
     """A domains × values array. The values are already weighted, and NULL outside a statistic's rows."""
+    if len(values) > _MOST_VALUES:
+        batches = (values[at : at + _MOST_VALUES] for at in range(0, len(values), _MOST_VALUES))
+        return np.hstack([variance_of_totals(rows, structure, domain, domains, batch) for batch in batches])
     totals: list[Expr] = list(sql.fresh_list("z", len(values)))
     source = sql.build(
         "SELECT $key, $domain AS $domain_name, $value AS $name FROM $rows WHERE $domain IS NOT NULL",

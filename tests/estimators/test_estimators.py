@@ -283,3 +283,15 @@ def test_every_fitted_row_touches_its_stratum_for_every_coefficient():
     design = ss.Design({"h": h, "g": g, "y": y, "w": w}, strata="h", weights="w", lonely_psu="average")
     expected = oracle.variance(z, [(h, np.arange(7), np.zeros(7))], "average")
     assert_allclose(design.regress("y ~ g - 1").vcov(), expected, atol=1e-12)
+
+
+def test_statistics_beyond_one_statement_keep_their_places(design):
+    errors = numbers(design.total([f"{times} * y" for times in range(1, 35)], by="k"), "se").reshape(2, 34)
+    assert_allclose(errors, errors[:, :1] * np.arange(1, 35))
+
+
+def test_the_quantile_at_0_is_the_smallest_value_under_a_negative_weight():
+    with pytest.warns(ss.SurveyWarning, match="changed sign"):
+        design = ss.Design({"x": [1, 2, 3, 4]}, weights="5").calibrate("x", totals={"1": 20, "x": 75})
+    assert design.weights()["weight"][0] < 0
+    assert design.quantile("x", 0)["estimate"] == [1]
