@@ -1,4 +1,4 @@
-"""The benchmarks' data. It is written once into benchmarks/data, and is the same on every run of one DuckDB."""
+"""The benchmarks' data, written once into benchmarks/data."""
 
 from pathlib import Path
 
@@ -9,7 +9,8 @@ REPLICATES = 80
 
 UNIFORM = "CREATE MACRO uniform(key, stream) AS ((hash(hash(key) // 64 + stream) >> 11) + 0.5) / pow(2, 53)"
 
-# Strata of 20 PSUs of 250 people; households of 2 or 3; 20 regions of 5 districts; 10,000 areas that cross them all.
+# Strata of 20 PSUs of 250 people; households of 2 or 3; 20 regions of 5 districts; 10,000 areas that cross
+# them all.
 PEOPLE = """
 SELECT
   person AS id, (psu // 20)::INT AS stratum, psu::INT AS psu, household::INT AS household,
@@ -31,7 +32,8 @@ FROM (
 
 MARGINS = """
 SELECT region, sex, age, education,
-       round(sum(weight) * (0.9 + 0.15 * uniform(region || sex || age, 1) + 0.1 * uniform(region || education, 2))) AS persons
+       round(sum(weight) * (0.9 + 0.15 * uniform(region || sex || age, 1) + 0.1 * uniform(region ||
+       education, 2))) AS persons
 FROM '{people}' GROUP BY region, sex, age, education
 """
 
@@ -46,10 +48,12 @@ SELECT 'state ' || zone // 2 AS state, income, weight, {columns} FROM '{people}'
 
 REGISTER = """
 SELECT id, 'nace ' || activity AS nace, 'sector ' || activity // 15 AS sector, 'region ' || place AS region,
-       'zone ' || place // 7 AS zone, 'size ' || least(floor(2 * log10(employees)), 4)::INT AS size, employees,
+       'zone ' || place // 7 AS zone, 'size ' || least(floor(2 * log10(employees)), 4)::INT AS size,
+       employees,
        -ln(uniform(id, 4)) * employees * (25 + activity) AS turnover
 FROM (
-  SELECT range AS id, floor(57 * uniform(range, 1) ^ 1.3)::INT AS activity, floor(20 * uniform(range, 2))::INT AS place,
+  SELECT range AS id, floor(57 * uniform(range, 1) ^ 1.3)::INT AS activity, floor(20 * uniform(range,
+  2))::INT AS place,
          least(floor(uniform(range, 3) ^ -0.9), 20000)::INT AS employees
   FROM range(4500000)
 )
@@ -60,7 +64,8 @@ SELECT * EXCLUDE (rank, taken), stratum_size / least(taken, stratum_size) AS wei
 FROM (
   SELECT *, nace || ', ' || zone || ', ' || size AS stratum, count(*) OVER cell AS stratum_size,
          row_number() OVER (cell ORDER BY uniform(id, 5)) AS rank,
-         greatest(5, floor(stratum_size * CASE size WHEN 'size 4' THEN 0.3 WHEN 'size 3' THEN 0.1 ELSE 0.012 END)) AS taken
+         greatest(5, floor(stratum_size * CASE size WHEN 'size 4' THEN 0.3 WHEN 'size 3' THEN 0.1 ELSE 0.012
+         END)) AS taken
   FROM '{register}' WINDOW cell AS (PARTITION BY nace, zone, size)
 )
 WHERE rank <= taken ORDER BY id
@@ -72,7 +77,7 @@ def written(name: str, query: str) -> str:
     if not path.exists():
         FOLDER.mkdir(exist_ok=True)
         with duckdb.connect() as con:
-            con.execute(UNIFORM)
+            con.execute(f"SET enable_progress_bar = false; {UNIFORM}")
             con.sql(query).write_parquet(str(path.with_suffix(".part")))
         path.with_suffix(".part").rename(path)
     return str(path)

@@ -166,7 +166,8 @@ def main(names: list[str]) -> int:
     if set(names) - set(groups):
         sys.exit(__doc__)
     print(
-        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, DuckDB {duckdb.__version__}\n"
+        f"{os.cpu_count()} cores, {platform.machine()}, "
+        f"Python {platform.python_version()}, DuckDB {duckdb.__version__}\n"
     )
     print("| workload, rows | sqlsurvey | compared with | ratio | target |\n| --- | --- | --- | --- | --- |")
     for name in names or groups:

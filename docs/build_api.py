@@ -12,7 +12,8 @@ import sqlsurvey as ss
 PAGE = Path(__file__).with_name("api.md")
 HEAD = """# Reference
 
-Every public name, from its docstring; `make docs` rewrites this page. The examples assume `import sqlsurvey as ss`.
+Every public name, from its docstring; `make docs` rewrites this page. The examples assume `import sqlsurvey
+as ss`.
 """
 
 
@@ -48,7 +49,8 @@ def _entry(name: str, value: Any, level: str, seen: set[Any], inherited: bool = 
         return
     is_made_by_users = not inspect.isclass(value) or name not in ("Estimates", "Table")
     if callable(value) and is_made_by_users:
-        yield f"```text\n{textwrap.fill(name.rpartition('.')[2] + _signature(value), 100, subsequent_indent='    ')}\n```\n"
+        call = textwrap.fill(name.rpartition(".")[2] + _signature(value), 100, subsequent_indent="    ")
+        yield f"```text\n{call}\n```\n"
     yield _prose(inspect.getdoc(value) or "")
     if not inspect.isclass(value):
         return

@@ -54,7 +54,9 @@ def business_sample() -> pa.Table:
 
 
 def people() -> pa.Table:
-    """The people of 160 towns: `id`, `region`, `town`, `household`, `sex`, `age`, `age_group`, `employed`, `income`.
+    """The people of 160 towns.
+
+    Its columns are `id`, `region`, `town`, `household`, `sex`, `age`, `age_group`, `employed`, `income`.
 
     >>> ss.datasets.people().column_names[:4]
     ['id', 'region', 'town', 'household']

@@ -1,4 +1,4 @@
-"""A short dense implementation of the variance formulas, to test the SQL against. It shares no code with it."""
+"""The variance formulas in dense numpy, to test the SQL against. It shares no code with it."""
 
 import numpy as np
 

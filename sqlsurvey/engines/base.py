@@ -83,7 +83,7 @@ class Engine(ABC):
 
     @abstractmethod
     def without_nan(self, value: Expr, foreign: bool) -> Expr:
-        """A floating-point column with NULL for NaN. `foreign` if it comes from a view or query of the user's."""
+        """A float column with NULL for NaN. `foreign` if it comes from a user's view or query."""
 
     @abstractmethod
     def row_id(self) -> Expr:

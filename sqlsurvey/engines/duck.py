@@ -284,7 +284,8 @@ def _reworded(error: duckdb.Error) -> SurveyError:
         )
     if isinstance(error, duckdb.OutOfMemoryException):
         return DataError(
-            f"DuckDB ran out of memory: {reason} Raise the memory limit, or use fewer threads: see sqlsurvey.configure()."
+            f"DuckDB ran out of memory: {reason} Raise the memory limit, "
+            "or use fewer threads: see sqlsurvey.configure()."
         )
     if isinstance(error, duckdb.BinderException | duckdb.CatalogException | duckdb.ParserException):
         return ExpressionError(reason)

@@ -147,7 +147,8 @@ def _read(name: str, text: str, catalogues: Sequence[Catalogue]) -> Statistic:
         named = {column.parts[0].name.lower() if column.table else "" for column in node.find_all(exp.Column)}
         if len(named) != 1 or not named <= set(SIDES):
             raise ExpressionError(
-                f"{shown(node)} must name its columns as before.y, or all as after.y: an aggregate belongs to one "
+                f"{shown(node)} must name its columns as before.y, "
+                "or all as after.y: an aggregate belongs to one "
                 "sample. A size is count(before.*)."
             )
         side = SIDES.index(named.pop())

@@ -185,7 +185,8 @@ def share_ratios_outcome(table: Classes, names: Sequence[str]) -> Outcome:
     sizes, width = np.bincount(table.parents), len(names)
     if (count := int((sizes * (sizes - 1)).sum()) * width) > MOST_RATIOS:
         raise DesignError(
-            f"That would be {count:,} share ratios; the limit is {MOST_RATIOS:,}. Use fewer classes or domains."
+            f"That would be {count:,} share ratios; "
+            f"the limit is {MOST_RATIOS:,}. Use fewer classes or domains."
         )
     peers = sizes[table.parents]
     top = np.repeat(np.arange(len(peers)), peers)

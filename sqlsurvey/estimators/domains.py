@@ -33,7 +33,7 @@ class Reading:
 
 @dataclass(frozen=True, eq=False)
 class Pool:
-    """The rows summed by unit and domain: a smaller sample that has the same totals and the same variances."""
+    """The rows summed by unit and domain: a smaller sample with the same totals and variances."""
 
     sample: Sample
     sums: dict[int, Expr]  # by the id of the value that was summed
@@ -81,7 +81,7 @@ class Domains:
     def tally(
         self, summed: Sequence[Expr], counted: Sequence[Expr] = (), pool: bool = False, parent_keys: int = 0
     ) -> None:
-        """Find the domains, with the weighted total of each of `summed` and the non-NULL rows of each of `counted`.
+        """Find the domains, with weighted totals of `summed` and non-NULL counts of `counted`.
 
         `parents` then numbers the domains by their first `parent_keys` keys.
         """
@@ -200,7 +200,8 @@ class Domains:
         for (item, _), count in zip(pairs, matrix(self.rows.aggregate([], counts))[0], strict=True):
             if count:
                 raise DataError(
-                    f"{item.name!r} is infinite or undefined on {_rows(count)} of the domain, as after ln(0) or a "
+                    f"{item.name!r} is infinite or undefined on {_rows(count)} of "
+                    "the domain, as after ln(0) or a "
                     "division by 0. Leave those rows out with where= or FILTER (WHERE ...), or use nullif()."
                 )
         raise DataError(

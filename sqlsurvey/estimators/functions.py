@@ -55,7 +55,7 @@ class Statistic:
 
 
 class Measured:
-    """A catalogue's measures in every domain. `groups` lists, for each statistic, the places of its measures."""
+    """A catalogue's measures in every domain. `groups` has the places of each statistic's measures."""
 
     def __init__(self, catalogue: Catalogue, groups: Sequence[Sequence[int]]) -> None:
         self.domains = domains = catalogue.domains
@@ -81,7 +81,7 @@ class Measured:
         slopes: Sequence[Sequence[np.ndarray]],
         function: Callable[[Sequence[np.ndarray]], np.ndarray],
     ) -> Outcome:
-        """`estimate` is domains × statistics; `function` gives it from the measures; `slopes` follow `groups`."""
+        """`function` gives `estimate` (domains × statistics) from the measures; `slopes` follow `groups`."""
         domains = self.domains
         smooth = np.column_stack(
             [np.all(np.isfinite([*own, estimate[:, at]]), axis=0) for at, own in enumerate(slopes)]

@@ -91,13 +91,15 @@ def _sampling_spread(outcome: Outcome) -> Spread:
         reason = (
             "its unbiased two-phase estimate is negative, as it can be with few units. Merge small domains."
             if sample.structure.squares
-            else "all strata there are lonely, so lonely_psu='average' has none to borrow from. Try 'adjust', "
+            else "all strata there are lonely, "
+            "so lonely_psu='average' has none to borrow from. Try 'adjust', "
             "or collapse_strata()."
         )
         warn(f"There is no standard error for {named(outcome.labels, known & np.isnan(variances))}: {reason}")
     if outcome.smooth is not None and (corner := known & ~outcome.smooth).any():
         warn(
-            f"There is no standard error for {named(outcome.labels, corner)}: it has no derivative at this value."
+            f"There is no standard error for {named(outcome.labels, corner)}: "
+            "it has no derivative at this value."
         )
         known &= outcome.smooth
     variances[~known] = np.nan
@@ -111,7 +113,8 @@ def replicated_spread(
     if spread.left_out is not None and spread.left_out.any():
         warn(
             f"Up to {spread.left_out.max():,} of the {replicates.count:,} replicates were left out for "
-            f"{named(labels, spread.left_out > 0)}: the statistic is undefined in them, as when a domain has no "
+            f"{named(labels, spread.left_out > 0)}: "
+            "the statistic is undefined in them, as when a domain has no "
             "weight there. Its standard error may be too small. Merge small domains, or use replicates that "
             "leave no weight at 0, such as Fay's."
         )

@@ -34,7 +34,7 @@ from sqlsurvey.variance.linearized import concatenated
 
 @dataclass(frozen=True, eq=False)
 class _Set:
-    """One grouping set: its domains, what the SELECT shows, and the further aggregates of HAVING and ORDER BY."""
+    """One grouping set: its domains, what is shown, and the aggregates of HAVING and ORDER BY."""
 
     places: tuple[int, ...]
     domains: Domains
@@ -125,7 +125,7 @@ def _numbers(sample: Sample, outcomes: list[Outcome], options: Options) -> Numbe
 
 
 class _Outer:
-    """The part of a SELECT that acts on its groups: labels, HAVING, ORDER BY and LIMIT, on one small table."""
+    """The part of a SELECT that acts on its groups: labels, HAVING, ORDER BY and LIMIT."""
 
     def __init__(self, select: Select, statistics: list[Expr]) -> None:
         self._select = select
@@ -152,7 +152,8 @@ class _Outer:
         ties = [sql.column(f"{kind}{at}") for at in range(len(select.keys)) for kind in ("left_out", "rank")]
         order = [engine.translate(item).this for item in self._order]  # whole, to keep its NULLS FIRST
         query = sql.build(
-            "SELECT number, $label AS $name FROM $groups WHERE $having ORDER BY $tie, number LIMIT $limit OFFSET $offset",
+            "SELECT number, $label AS $name FROM $groups WHERE $having "
+            "ORDER BY $tie, number LIMIT $limit OFFSET $offset",
             label=[engine.translate(tree) for _, tree in self.labels],
             name=sql.fresh_list("label", len(self.labels)),
             groups=groups.source,

@@ -222,13 +222,16 @@ def _failure(kind: str, terms: list[str], where: str) -> str:
     shown = listing(map(repr, [term for term in terms if term != "Intercept"] or terms), 12)
     if kind == "collinear":
         return (
-            f"The columns of the model are collinear{where}: {shown} {'depend on each other' if terms[1:] else 'is constant'}"
+            f"The columns of the model are collinear{where}: "
+            f"{shown} {'depend on each other' if terms[1:] else 'is constant'}"
             f"{' and the intercept' * ('Intercept' in terms[:-1])}, so no one set of coefficients fits best. "
             "Drop a term, merge levels that have few rows, or centre a variable that is far from 0."
         )
     return (
-        f"The fit does not converge{where}: the coefficient of {shown} grows without end. That is separation: "
-        "some rows are predicted perfectly. Drop the term, or merge the levels in which the response never varies."
+        f"The fit does not converge{where}: "
+        f"the coefficient of {shown} grows without end. That is separation: "
+        "some rows are predicted perfectly. Drop the term, "
+        "or merge the levels in which the response never varies."
     )
 
 

@@ -24,7 +24,7 @@ MOST_IN_ALL = 500_000
 
 @dataclass(frozen=True, eq=False)
 class Regressors:
-    """Coefficients are numbered through all domains: those of domain d run from starts[d] to starts[d + 1]."""
+    """Coefficients are numbered through all domains; those of domain d begin at starts[d]."""
 
     rows: Relation
     domain: Expr  # NULL on the rows that are not fitted
@@ -154,7 +154,10 @@ class _Margin:
             sql.build("dense_rank() OVER (PARTITION BY $d ORDER BY $x)", d=domain, x=value)
             for value in values
         ]
-        template = "SELECT $key, $rank AS $name FROM $rows WHERE $d IS NOT NULL GROUP BY $key ORDER BY $key LIMIT $most"
+        template = (
+            "SELECT $key, $rank AS $name FROM $rows WHERE $d IS NOT NULL "
+            "GROUP BY $key ORDER BY $key LIMIT $most"
+        )
         names = sql.fresh_list("rank", len(ranks))
         query = sql.build(
             template,
@@ -182,7 +185,8 @@ class _Margin:
             reference = None if variable.reference is None else _text(variable.reference)
             if reference is not None and reference not in own:
                 raise DataError(
-                    f"The reference level {reference!r} of {variable.name!r} does not occur in the rows fitted"
+                    f"The reference level {reference!r} of {variable.name!r} "
+                    "does not occur in the rows fitted"
                     f"{self._domains.describe(domain)}. {did_you_mean(reference, own)}"
                 )
             if variable not in complete:

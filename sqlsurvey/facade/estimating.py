@@ -103,7 +103,7 @@ class EstimatorMethods(ClassMethods):
         deff: bool = False,
         missing: str = "warn",
     ) -> Estimates:
-        """The population variance of each variable, with the factor n/(n − 1). The other arguments are as in `estimate`.
+        """Each variable's population variance, with the factor n/(n − 1). Arguments are as in `estimate`.
 
         >>> ss.Design({"y": [1, 3]}, weights="5").variance("y")["estimate"]
         [2.0]
@@ -168,7 +168,8 @@ class EstimatorMethods(ClassMethods):
         `statistic`. Domains come from GROUP BY, so `by` is refused; the other arguments are as in `estimate`.
 
         >>> design = ss.Design({"g": ["a", "a", "b", "c"], "y": [1, 3, 4, 8]}, weights="5")
-        >>> result = design.query("SELECT g, sum(y) AS amount FROM sample GROUP BY g ORDER BY amount DESC LIMIT 1")
+        >>> result = design.query("SELECT g, sum(y) AS amount FROM sample GROUP BY g ORDER BY amount DESC
+        LIMIT 1")
         >>> result["g"], result["estimate"]
         (['c'], [40.0])
         """

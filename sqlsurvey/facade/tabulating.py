@@ -53,7 +53,8 @@ class ClassMethods(DesignBase):
     ) -> Estimates:
         """The joint distribution of `variables`, conditional on `by`.
 
-        `interval` is "wald", "logit", or "beta" (Korn and Graubard). The other arguments are as in `estimate`.
+        `interval` is "wald", "logit", or "beta" (Korn and Graubard). The other arguments are as in
+        `estimate`.
 
         >>> design = ss.Design({"g": ["a", "a", "b", "c"], "y": [1, 3, 4, 8]}, weights="5")
         >>> design.proportions("g", interval="logit")["estimate"]

@@ -53,7 +53,8 @@ def parse_statement(text: str, expression: bool = False) -> Expr:
         node.comments = None
         if isinstance(node, exp.Pow) and isinstance(node.this, exp.Neg) and ("^" in text or "**" in text):
             raise ExpressionError(
-                f"In {shortened(text)}, SQL reads -x^2 as (-x)^2. Write -(x^2) or (-x)^2 to say which you mean."
+                f"In {shortened(text)}, SQL reads -x^2 as (-x)^2. "
+                "Write -(x^2) or (-x)^2 to say which you mean."
             )
     return statements[0]
 

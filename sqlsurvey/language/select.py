@@ -15,12 +15,17 @@ from sqlsurvey.language.sql import Expr
 MOST_SETS = 64
 _UNDERSTOOD = {"expressions", "from_", "where", "group", "having", "order", "limit", "offset"}
 _REFUSED = {
-    "joins": "A join is not supported in query(). Add the other table's columns with design.join(source, on=...) first.",
-    "laterals": "A lateral join is not supported in query(). Add columns with with_columns() or join() first.",
-    "with_": "WITH is not supported in query(). Name intermediate columns with with_columns(), and filter with WHERE.",
+    "joins": "A join is not supported in query(). "
+    "Add the other table's columns with design.join(source, on=...) first.",
+    "laterals": "A lateral join is not supported in query(). "
+    "Add columns with with_columns() or join() first.",
+    "with_": "WITH is not supported in query(). "
+    "Name intermediate columns with with_columns(), and filter with WHERE.",
     "distinct": "SELECT DISTINCT has no design-based meaning. Use GROUP BY with count(*).",
-    "qualify": "QUALIFY needs a window function, which has no design-based meaning. Use HAVING, or ORDER BY with LIMIT.",
-    "windows": "A window function has no design-based meaning. Use GROUP BY, or FILTER (WHERE ...) for shares.",
+    "qualify": "QUALIFY needs a window function, which has no design-based meaning. "
+    "Use HAVING, or ORDER BY with LIMIT.",
+    "windows": "A window function has no design-based meaning. Use GROUP BY, "
+    "or FILTER (WHERE ...) for shares.",
     "sample": "USING SAMPLE would change the design. Leave it out, or draw a sample with sqlsurvey.draw().",
 }
 
@@ -80,7 +85,8 @@ def _check_clauses(tree: Expr, text: str) -> None:
         )
     if not isinstance(tree, exp.Select):
         raise ExpressionError(
-            f"query() takes a SELECT ... FROM sample, not {parsing.shortened(text)}. For an expression alone, use estimate()."
+            f"query() takes a SELECT ... FROM sample, not {parsing.shortened(text)}. "
+            "For an expression alone, use estimate()."
         )
     for clause in _given(tree):
         if clause not in _UNDERSTOOD:

@@ -1,4 +1,4 @@
-"""Critical values and p-values. Infinite degrees of freedom mean the normal law, and fewer than 1 give NaN."""
+"""Critical values and p-values. Infinite degrees of freedom mean the normal law, and 0 gives NaN."""
 
 import math
 from statistics import NormalDist

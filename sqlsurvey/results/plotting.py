@@ -28,7 +28,8 @@ def plot_estimates(table: pa.Table, labels: list[str], level: float) -> Any:
     if len(lines) > MOST_LINES or len(panels) > MOST_PANELS:
         raise DesignError(
             f"A plot holds at most {MOST_LINES} domains and {MOST_PANELS} statistics; these estimates have "
-            f"{len(lines):,} and {len(panels)}. Ask for fewer, with where= or with ORDER BY and LIMIT in query()."
+            f"{len(lines):,} and {len(panels)}. Ask for fewer, "
+            "with where= or with ORDER BY and LIMIT in query()."
         )
     across = min(len(panels), 3) if keys else 1
     down = math.ceil(len(panels) / across)

@@ -118,7 +118,7 @@ class LazyTable(Table):
         return self._rows.engine.fetch(self._query())
 
     def to_native(self) -> Any:
-        """The engine's own lazy table: a DuckDB relation, or a Spark DataFrame. Keep this object while you use it."""
+        """A lazy DuckDB relation or Spark DataFrame. Keep this object for as long as you use it."""
         return self._rows.engine.native(self._query())
 
     def head(self, n: int = 10) -> Table:

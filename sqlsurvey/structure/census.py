@@ -166,7 +166,8 @@ def _validate(rows: Relation, count: _Count, checks: Sequence[Check], brewer: bo
                 f"{column} differs between the rows of one unit in {place}. Give each unit one value."
             )
         raise DesignError(
-            f"{column} is not constant in {place}: it runs from {low:g} to {high:g}. It must be that stratum's "
+            f"{column} is not constant in {place}: "
+            f"it runs from {low:g} to {high:g}. It must be that stratum's "
             "population size or sampling fraction; for each unit's own probability, use pps='brewer'."
         )
     if brewer:
@@ -201,7 +202,7 @@ def _first(engine: Engine, count: _Count, fault: Expr) -> tuple[str, float, floa
 
 
 def _link(parent: _Count | None, brewer: bool) -> Expr:
-    """Under Brewer a cell inherits its own parent unit's probability, not a fraction common to the stratum."""
+    """Under Brewer a cell inherits its parent unit's own probability, not its stratum's fraction."""
     if not brewer or parent is None:
         return sql.literal(1.0)
     return parent.highest if parent.fpc is not None else sql.literal(0.0)
@@ -212,7 +213,8 @@ def _recursion(engine: Engine, counts: list[_Count], brewer: bool) -> list[pa.Ta
     tables, levels = [], []
     for count, parent in zip(counts[:-1], [None, *counts], strict=False):
         query = sql.build(
-            "SELECT $key, CAST($fraction AS DOUBLE) AS _fraction, $link AS _link, CAST($children AS BIGINT) AS _n "
+            "SELECT $key, CAST($fraction AS DOUBLE) AS _fraction, "
+            "$link AS _link, CAST($children AS BIGINT) AS _n "
             "FROM $cells ORDER BY $key",
             key=count.cell_keys,
             fraction=1.0 if brewer else count.fraction,
@@ -261,7 +263,10 @@ def _finish(
         )
     )
     cells = Cells(stored, tuple(keys), **columns)
-    sizes = "SELECT count(*) AS _a, CAST(sum($m) AS BIGINT) AS _b, count(CASE WHEN $lonely THEN 1 END) AS _c FROM $cells"
+    sizes = (
+        "SELECT count(*) AS _a, CAST(sum($m) AS BIGINT) AS _b, "
+        "count(CASE WHEN $lonely THEN 1 END) AS _c FROM $cells"
+    )
     tally = engine.fetch(sql.build(sizes, m=cells.m, lonely=cells.lonely, cells=stored.table))
     cell_count, unit_count, lonely_count = tally.to_pylist()[0].values()
     return Stage(

@@ -109,7 +109,8 @@ def _read_strata(sample: Sample, block: Names, similarity: str | None) -> tuple[
         for (role, item), differs in zip(given, row[width:], strict=False):
             if differs:
                 raise DesignError(
-                    f"{role} {item.name!r} is not constant in stratum '{label}'. Use a property of the whole stratum."
+                    f"{role} {item.name!r} is not constant in stratum '{label}'. "
+                    "Use a property of the whole stratum."
                 )
         m, fraction, lonely, *rest = row[width + len(given) :]
         score = rest.pop() if similarity is not None else 0.0

@@ -70,7 +70,8 @@ def _declare(rows: Relation, ids: list[Any], strata: list[Any], fpc: list[Any]) 
     if len(strata) > count:
         crossed = ", ".join(repr(item) for item in strata)
         raise DesignError(
-            f"strata has {len(strata)} entries, but the design has {stages}: each entry belongs to one stage. "
+            f"strata has {len(strata)} entries, but the design has {stages}: "
+            "each entry belongs to one stage. "
             f"To cross columns into the strata of one stage, nest them: strata=[({crossed})]."
         )
     if len(fpc) > count:
@@ -105,7 +106,8 @@ def _check_pps(pps: str | None, declared: list[Declared], self_representing: Any
         raise DesignError("pps='poisson' describes one stage. Give at most one entry in ids.")
     if pps == "poisson" and declared[0].fpc is not None:
         raise DesignError(
-            "pps='poisson' takes no fpc. Give the inclusion probabilities as probs, or their inverse as weights."
+            "pps='poisson' takes no fpc. Give the inclusion probabilities as "
+            "probs, or their inverse as weights."
         )
 
 
@@ -122,7 +124,8 @@ def _given_weight(
     if probs:
         if len(probs) not in (1, len(declared)):
             raise DesignError(
-                f"probs has {len(probs)} entries for {len(declared)} stages. Give one for each stage, or their product."
+                f"probs has {len(probs)} entries for {len(declared)} stages. "
+                "Give one for each stage, or their product."
             )
         factors = [rows.number(item, "probs") for item in probs]
         advice = "A probability is above 0 and at most 1; for its inverse, use weights."
@@ -174,7 +177,7 @@ def _weight_from_fractions(rows: Relation, last: Stage) -> tuple[Relation, Expr]
 
 
 def _mixed_stage(rows: Relation, declared: list[Declared], flagged: Field, checks: list[Check]) -> Declared:
-    """The one stage of a mixed design: second-stage units where the first stage took all, first-stage units elsewhere."""
+    """The one stage of a mixed design: second-stage units where flagged, first-stage units elsewhere."""
     if len(declared) < 2 or not declared[1].ids:
         raise DesignError(
             "self_representing needs ids for two stages: in those strata the second stage's units vary."
@@ -222,7 +225,8 @@ def _poisson(rows: Relation, structure: Structure, weight: Expr) -> tuple[Relati
             0
         ].as_py():
             raise DesignError(
-                f"Under pps='poisson' each unit of ids has one inclusion probability, but the weights or probs "
+                "Under pps='poisson' each unit of ids has one inclusion "
+                "probability, but the weights or probs "
                 f"differ inside {count} of them. Leave ids out if the rows themselves were drawn."
             )
     rows, [unselected] = rows.define(

@@ -41,13 +41,16 @@ def join(sample: Sample, other: Relation, on: Any) -> Sample:
     for left, right in zip(ours, theirs, strict=True):
         if left.kind != right.kind and not (left.kind in NUMERIC and right.kind in NUMERIC):
             raise DataError(
-                f"The key {left.name!r} is {left.kind} in the sample, and {right.name!r} is {right.kind} in the joined "
-                f"table. Match them through a cast, as in on={{'CAST({left.name} AS TEXT)': 'CAST({right.name} AS TEXT)'}}."
+                f"The key {left.name!r} is {left.kind} in the sample, "
+                f"and {right.name!r} is {right.kind} in the joined "
+                "table. Match them through a cast, "
+                f"as in on={{'CAST({left.name} AS TEXT)': 'CAST({right.name} AS TEXT)'}}."
             )
     added = [column for column in other.fields.values() if column not in theirs]
     if clashes := [column.name for column in added if find_name(column.name, rows.fields)]:
         raise DataError(
-            f"Both tables have {listing(map(repr, clashes))}. Add these to on=, or rename or drop them in the joined table."
+            f"Both tables have {listing(map(repr, clashes))}. Add these to on=, "
+            "or rename or drop them in the joined table."
         )
     keys, names = sql.fresh_list("key", len(theirs)), sql.fresh_list("joined", len(added))
     table = sql.build(
@@ -61,7 +64,10 @@ def join(sample: Sample, other: Relation, on: Any) -> Sample:
         # A copy, since a second row for a key could appear later and multiply the sample's rows.
         holds = (rows.engine.materialize(table),)
         table = holds[0].table
-    template = "SELECT $key, count(*) AS _n FROM $table WHERE $known GROUP BY $key HAVING count(*) > 1 ORDER BY $key LIMIT 1"
+    template = (
+        "SELECT $key, count(*) AS _n FROM $table WHERE $known GROUP BY $key "
+        "HAVING count(*) > 1 ORDER BY $key LIMIT 1"
+    )
     known = sql.all_of(sql.build("$key IS NOT NULL", key=key) for key in keys)
     for repeated in rows.engine.fetch(sql.build(template, key=keys, table=table, known=known)).to_pylist():
         *values, count = repeated.values()

@@ -180,7 +180,8 @@ def _row_products(source: Expr, left: Sequence[Entry], right: Sequence[Entry], w
         ],
     )
     return sql.build(
-        "SELECT CAST($row AS BIGINT) AS _row, CAST($column AS BIGINT) AS _column, sum($value) AS _product FROM $pairs "
+        "SELECT CAST($row AS BIGINT) AS _row, "
+        "CAST($column AS BIGINT) AS _column, sum($value) AS _product FROM $pairs "
         "WHERE $row IS NOT NULL AND $column IS NOT NULL AND $value IS NOT NULL GROUP BY $row, $column",
         row=row,
         column=column,

@@ -39,7 +39,7 @@ class Cells:
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """A counted stage. Keys are internal columns of the sample's rows, and include those of the stages above."""
+    """A counted stage. Keys are internal columns of the rows, and include those of the stages above."""
 
     number: int
     declared: Declared

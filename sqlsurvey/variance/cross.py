@@ -68,7 +68,7 @@ def stage_levels(stage: Stage, lonely_psu: str) -> list[Level]:
 
 
 class Variables:
-    """Weighted sparse variables. Their totals over the smallest groups are computed once, inside the engine."""
+    """Weighted sparse variables, whose totals over the smallest groups are stored once."""
 
     def __init__(
         self,
@@ -118,7 +118,7 @@ class Variables:
 
 
 def covariances(levels: Sequence[Level], left: Variables, right: Variables) -> tuple["csr_array", np.ndarray]:
-    """The matrix of covariances; and the sizes of what was added up on its diagonal, which bound its rounding.
+    """The covariances, and the sizes of the terms of their diagonal, which bound its rounding.
 
     Where both sides have a scope, pairs from different scopes are left out. The rows of `left` must have
     the columns of `right`.
@@ -175,7 +175,7 @@ def _by_group(level: Level, left: Variables, right: Variables) -> "csr_array":
 
 
 def _panels_pay(level: Level, left: Variables, right: Variables) -> bool:
-    """Whether a group has so many of an adjustment's columns that pairing them one by one is the slower way."""
+    """Whether groups hold so many of an adjustment's columns that pairing them singly is slower."""
     stage = level.stage
     if right.partitions is None or stage is None or len(level.terms) > 1:
         return False

@@ -202,7 +202,8 @@ def _refuse_lonely(rows: Relation, structure: Structure, source: Expr, totals: l
     touched = sql.any_of(sql.build("$t IS NOT NULL", t=total) for total in totals)
     for stage in (stage for stage in structure.stages if stage.lonely_count):
         query = sql.build(
-            "SELECT $key, count(*) AS _n FROM $rows WHERE $lonely AND $touched GROUP BY $key ORDER BY $key LIMIT 6",
+            "SELECT $key, count(*) AS _n FROM $rows WHERE $lonely AND $touched "
+            "GROUP BY $key ORDER BY $key LIMIT 6",
             key=stage.cell_keys,
             rows=stage.with_cells(source),
             lonely=stage.cells.lonely,
@@ -213,7 +214,8 @@ def _refuse_lonely(rows: Relation, structure: Structure, source: Expr, totals: l
             shown = listing(labels[:5]) + (" and more" if len(labels) > 5 else "")
             merge = "merge strata with collapse_strata(), or " if stage.number == 1 else ""
             raise DesignError(
-                f"At stage {stage.number}, only one unit was sampled in {'strata' if labels[1:] else 'stratum'} "
+                f"At stage {stage.number}, only one unit was sampled in "
+                f"{'strata' if labels[1:] else 'stratum'} "
                 f"{shown}, so the variance there cannot be estimated. See lonely_strata(); then {merge}"
                 "set lonely_psu to 'adjust', 'average', 'certainty' or 'remove'."
             )

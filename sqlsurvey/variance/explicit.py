@@ -57,7 +57,10 @@ def unit_residuals(
     )
     names = {"key": keys, "index": INDEX, "attribute": attributes, "total": TOTAL}
     if not structure.by_row:
-        template = "SELECT $key, $index, max($attribute) AS $attribute, sum($total) AS $total FROM $rows GROUP BY $key, $index"
+        template = (
+            "SELECT $key, $index, max($attribute) AS $attribute, "
+            "sum($total) AS $total FROM $rows GROUP BY $key, $index"
+        )
         totals = sql.build(template, rows=totals, **names)
     component, output, loading = sql.fresh("component"), sql.fresh("output"), sql.fresh("loading")
     triples = _triples([*loadings, *(touching or ())], offsets, len(parts))
@@ -116,7 +119,7 @@ def covariance(units: Relation, structure: Structure, count: int) -> np.ndarray:
 
 
 def _centred(lines: Expr, stage: Stage, lonely_psu: str) -> Expr:
-    """A stage's unit totals, under its lonely rule, and less their mean where an output fills a whole cell."""
+    """A stage's unit totals under its lonely rule, centred where an output fills a whole cell."""
     own = [] if stage.probability is None else [stage.probability]
     units = sql.skeleton(
         "variance_units",

@@ -30,7 +30,7 @@ class Part:
 
 
 class Residuals:
-    """Every output's z as a combination of the same few sparse parts, so that no domain needs its own residual."""
+    """Every output's z as a combination of a few sparse parts, so that no domain needs a residual."""
 
     def __init__(self, sample: Sample, linearized: Linearized) -> None:
         self.rows = linearized.rows
@@ -59,7 +59,7 @@ class Residuals:
             )
 
     def loadings(self, outputs: np.ndarray) -> list[Any]:
-        """For each part, a components × outputs matrix: sparse for the estimator's, and dense −B for a step's."""
+        """For each part, components × outputs: sparse for the estimator's, and dense −B for a step's."""
         found = [item.loadings.tocsc()[:, outputs] for item in self._given]
         for step, moments in self._moments:
             sums = [dense(moment @ known) for moment, known in zip(moments, found, strict=True)]
@@ -67,7 +67,7 @@ class Residuals:
         return found
 
     def touching(self, outputs: np.ndarray) -> list[Any]:
-        """For each part, the components whose rows count as an output's own: all of a partition that it meets."""
+        """For each part, the components whose rows are an output's own: all of each partition it meets."""
         from scipy.sparse import csr_array
 
         found = [_pattern(item.loadings.tocsc()[:, outputs]) for item in self._given]

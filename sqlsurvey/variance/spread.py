@@ -39,7 +39,7 @@ class Replicates(Protocol):
         """Refuse to hold this many numbers for each replicate, if they would not fit."""
 
     def expand(self, rows: Relation) -> tuple[Relation, Expr, Expr]:
-        """Each row once for each replicate, never stored; with the replicate's number, from 0, and its weight."""
+        """Each row once for each replicate, never stored; with the replicate's number and its weight."""
 
     def spread(self, estimates: np.ndarray, replicated: np.ndarray) -> Spread:
-        """From the full-sample estimates, and a replicates × outputs array with NaN where one is undefined."""
+        """From the full-sample estimates, and replicates × outputs with NaN where one is undefined."""

@@ -7,7 +7,8 @@ import sqlsurvey as ss
 from sqlsurvey.engines.duck import DuckEngine
 
 PEOPLE = """
-SELECT i % 4 AS h, i % 24 AS psu, i // 48 AS home, i % 5 AS few, i % 50 AS many, ['f', 'm'][1 + i // 24 % 2] AS sex,
+SELECT i % 4 AS h, i % 24 AS psu, i // 48 AS home, i % 5 AS few, i % 50 AS many, ['f', 'm'][1 + i // 24 % 2]
+AS sex,
        10 + i % 7 AS w, 1 + hash(i) % 1000 / 7 AS y, i AS id
 FROM range({}) t(i)
 """

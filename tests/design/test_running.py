@@ -46,7 +46,8 @@ import sys, sqlsurvey as ss
 print(sorted({{"scipy", "sympy", "pandas", "matplotlib", "typer", "pyspark"}} & set(sys.modules)))
 ss.configure(threads=1, memory_limit="512MiB", temp_directory={str(tmp_path)!r})
 con = ss.Design("SELECT 1 AS w", weights="w").connection
-print(*con.sql("SELECT current_setting('threads'), current_setting('memory_limit'), current_setting('temp_directory')").fetchall()[0])
+print(*con.sql("SELECT current_setting('threads'), current_setting('memory_limit'),
+current_setting('temp_directory')").fetchall()[0])
 """
     printed = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True

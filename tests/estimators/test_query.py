@@ -116,14 +116,20 @@ def test_generated_queries(census, text):
         "SELECT region, sum(income) AS s, count(*) FROM sample GROUP BY 1 ORDER BY s DESC LIMIT 2 OFFSET 1",
         "SELECT region, sex, avg(hours) FROM sample GROUP BY ALL ORDER BY region NULLS FIRST, 2 DESC",
         "SELECT region, avg(hours) AS hours FROM sample GROUP BY region ORDER BY hours",
-        "SELECT region, avg(hours) AS hours FROM sample GROUP BY region HAVING hours > 20 ORDER BY sum(age) / count(*)",
-        "SELECT upper(s.region) AS r, sum(s.hours) AS h, h / count(*) FROM sample AS s GROUP BY s.region ORDER BY ALL",
-        "SELECT coalesce(sex, 'all') AS who, grouping(sex) AS level, count(*) FROM sample GROUP BY ROLLUP (sex) ORDER BY 2, 1",
-        "SELECT sex, region, grouping(sex, region), count(*) FROM sample GROUP BY sex, ROLLUP (region) ORDER BY 3, 1, 2",
+        "SELECT region, avg(hours) AS hours FROM sample GROUP BY region "
+        "HAVING hours > 20 ORDER BY sum(age) / count(*)",
+        "SELECT upper(s.region) AS r, sum(s.hours) AS h, h / count(*) "
+        "FROM sample AS s GROUP BY s.region ORDER BY ALL",
+        "SELECT coalesce(sex, 'all') AS who, grouping(sex) AS level, count(*) "
+        "FROM sample GROUP BY ROLLUP (sex) ORDER BY 2, 1",
+        "SELECT sex, region, grouping(sex, region), count(*) FROM sample "
+        "GROUP BY sex, ROLLUP (region) ORDER BY 3, 1, 2",
         "SELECT age // 30 AS age, count(*) FROM sample GROUP BY age ORDER BY 1, 2",
         "SELECT age // 30 AS band, count(*) FROM sample WHERE band > 0 GROUP BY band ORDER BY -band;",
-        "SELECT sex, age > 50, region, count(*) FROM sample GROUP BY CUBE ((sex, age > 50), region) ORDER BY ALL",
-        "FROM sample SELECT regr_slope(income, hours), corr(income, age), log(sum(hours)), stddev_pop(age) -- a remark",
+        "SELECT sex, age > 50, region, count(*) FROM sample "
+        "GROUP BY CUBE ((sex, age > 50), region) ORDER BY ALL",
+        "FROM sample SELECT regr_slope(income, hours), corr(income, age), "
+        "log(sum(hours)), stddev_pop(age) -- a remark",
         "SELECT Region, COUNT(*) FROM Sample GROUP BY (REGION) ORDER BY 1 LIMIT 0",
     ],
 )
