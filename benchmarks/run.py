@@ -134,9 +134,13 @@ def small() -> Iterator[Line]:
         f"{ours / allowed:.2f} times as long",
         verdict(ours / allowed, most=1),
     )
+    # As installed: with byte code.
+    compiled = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
     ours, theirs = (
         median_seconds(
-            lambda names=names: subprocess.run([sys.executable, "-c", f"import {names}"], check=True)
+            lambda names=names: subprocess.run(
+                [sys.executable, "-c", f"import {names}"], check=True, env=compiled
+            )
         )
         for names in ("sqlsurvey; sqlsurvey.Design", "duckdb, sqlglot, numpy, pyarrow")
     )

@@ -48,4 +48,5 @@ def own_engine() -> Engine:
     atexit.register(shutil.rmtree, spill, ignore_errors=True)
     connection = duckdb.connect(config={"autoinstall_known_extensions": False, "temp_directory": spill})
     connection.execute("SET enable_progress_bar = true; SET enable_progress_bar_print = false")
-    return engine_for(connection)
+    engine = _engines[id(connection)] = DuckEngine(connection, is_ours=True)
+    return engine

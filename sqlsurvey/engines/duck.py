@@ -3,6 +3,7 @@
 import contextlib
 import json
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -42,15 +43,15 @@ _KINDS: dict[str, Kind] = {
 class DuckEngine(Engine):
     dialect = "duckdb"
 
-    def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
-        self.connection = connection
+    def __init__(self, connection: duckdb.DuckDBPyConnection, is_ours: bool = False) -> None:
+        self.connection, self._is_ours = connection, is_ours
         self._lock = threading.RLock()
         self._busy = 0
         self._drops: list[Callable[[], object]] = []
 
     def fetch(self, query: Expr) -> pa.Table:
         text = self._text(query, record=True)
-        return _plain(self._attended(lambda: _exportable(self._relation(text)).to_arrow_table()))
+        return _plain(self._attended(partial(self._arrow, text)))
 
     @contextlib.contextmanager
     def stream(self, query: Expr) -> Iterator[pa.RecordBatchReader]:
@@ -146,9 +147,21 @@ class DuckEngine(Engine):
             self._record(text)
         return text
 
-    # DuckDB looks for unknown tables among the caller's variables, so these two have none to be found.
+    # DuckDB looks for unknown tables among the caller's variables, so these three have none to be found.
     def _relation(self, _sqlsurvey_text: str) -> duckdb.DuckDBPyRelation:
         return self.connection.sql(_sqlsurvey_text)
+
+    def _arrow(self, _sqlsurvey_text: str) -> pa.Table:
+        # execute() plans a statement once, where sql() does so twice; but it would end a user's open result.
+        if self._is_ours:
+            self.connection.execute(_sqlsurvey_text)
+            try:
+                if not any(column[1].id in _AS_TEXT for column in self.connection.description):
+                    _silence_advice()
+                    return self.connection.to_arrow_table()
+            finally:
+                self.connection.abort()
+        return _exportable(self._relation(_sqlsurvey_text)).to_arrow_table()
 
     def _execute(self, _sqlsurvey_text: str) -> None:
         self.connection.sql(_sqlsurvey_text)
@@ -229,6 +242,12 @@ class DuckEngine(Engine):
             raise _reworded(error) from error
         finally:
             self._drop_waiting()
+
+
+def _silence_advice() -> None:
+    """DuckDB recommends sql() to whoever fetches Arrow after execute(). Only that advice to us is hidden."""
+    if not warnings.filters or getattr(warnings.filters[0][3], "pattern", None) != __name__:
+        warnings.filterwarnings("ignore", "Arrow output on a DB-API result", module=__name__)
 
 
 def _exportable(relation: duckdb.DuckDBPyRelation) -> duckdb.DuckDBPyRelation:

@@ -168,8 +168,7 @@ class EstimatorMethods(ClassMethods):
         `statistic`. Domains come from GROUP BY, so `by` is refused; the other arguments are as in `estimate`.
 
         >>> design = ss.Design({"g": ["a", "a", "b", "c"], "y": [1, 3, 4, 8]}, weights="5")
-        >>> result = design.query("SELECT g, sum(y) AS amount FROM sample GROUP BY g ORDER BY amount DESC
-        LIMIT 1")
+        >>> result = design.query("SELECT g, sum(y) FROM sample GROUP BY g ORDER BY 2 DESC LIMIT 1")
         >>> result["g"], result["estimate"]
         (['c'], [40.0])
         """

@@ -43,11 +43,12 @@ def test_a_listener_sees_progress_and_can_stop_the_work():
 def test_settings_reach_the_engine_and_heavy_libraries_stay_unloaded(tmp_path):
     script = f"""
 import sys, sqlsurvey as ss
+ss.Design
 print(sorted({{"scipy", "sympy", "pandas", "matplotlib", "typer", "pyspark"}} & set(sys.modules)))
 ss.configure(threads=1, memory_limit="512MiB", temp_directory={str(tmp_path)!r})
 con = ss.Design("SELECT 1 AS w", weights="w").connection
-print(*con.sql("SELECT current_setting('threads'), current_setting('memory_limit'),
-current_setting('temp_directory')").fetchall()[0])
+names = "threads", "memory_limit", "temp_directory"
+print(*(con.execute("SELECT current_setting(?)", [name]).fetchall()[0][0] for name in names))
 """
     printed = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
