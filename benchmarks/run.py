@@ -5,6 +5,7 @@ python benchmarks/run.py [GROUP ...]     groups: peers register scale domains he
 
 import os
 import platform
+import statistics
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -83,7 +84,6 @@ def peers() -> Iterator[Line]:
     yield against_peer("domains", "svy", 30)
     yield against_peer("domains", "R survey", 100)
     yield against_peer("two_stage", "svy", 20)
-    yield against_peer("two_stage", "R survey")
     # svy takes its residuals under the raked weights, and we under the design weights, as ReGenesees does.
     yield against_peer("raked", "svy", 30, se_tolerance=1e-2)
     yield against_peer("replicates", "svy")
@@ -122,10 +122,12 @@ def small() -> Iterator[Line]:
         rows = con.read_parquet(generate.people(MILLION)).filter("id % 125 = 0").limit(200).to_arrow_table()
         con.from_arrow(rows).create("tiny")
         design = ss.Design(rows, ids="psu", strata="stratum", weights="weight")
-        trivial = median_seconds(
-            lambda: con.sql("SELECT sex, avg(income) FROM tiny GROUP BY sex").to_arrow_table(), 200
-        )
-    ours, allowed = median_seconds(lambda: design.mean("income", by="sex"), 200), 5 * trivial + 0.01
+        query = "SELECT sex, avg(income) FROM tiny GROUP BY sex"
+        works = (lambda: design.mean("income", by="sex"), lambda: con.sql(query).to_arrow_table())
+        # In turns, so that a drift in the machine's speed falls on both.
+        turns = [[median_seconds(work, 10) for work in works] for _ in range(30)]
+    ours, trivial = map(statistics.median, zip(*turns, strict=True))
+    allowed = 5 * trivial + 0.01
     compared = f"5 trivial GROUP BYs + 10 ms: {allowed * 1000:.1f} ms"
     yield (
         "repeated mean, 200 rows",

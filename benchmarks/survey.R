@@ -8,11 +8,6 @@ workloads <- list(
     design <- svydesign(~psu, strata = ~stratum, weights = ~weight, data = rows, check.strata = FALSE)
     svyby(~income, ~district, design, svymean)
   },
-  two_stage = function() {
-    design <- svydesign(~psu + household, strata = ~stratum, weights = ~weight,
-                        fpc = ~psus_in_stratum + households_in_psu, data = rows, check.strata = FALSE)
-    svyby(~income, ~district, design, svymean)
-  },
   replicates = function() {
     design <- svrepdesign(data = rows, weights = ~weight, repweights = "rep[0-9]+",
                           type = "successive-difference", mse = TRUE)

@@ -22,7 +22,6 @@ import workloads
 TOOLS = {"sqlsurvey": workloads.Ours, "bare SQL": workloads.Bare, "svy": workloads.Svy}
 R_COLUMNS = {
     "domains": "stratum, psu, weight, district, income",
-    "two_stage": "stratum, psu, household, psus_in_stratum, households_in_psu, weight, district, income",
     "replicates": "*",
 }
 WARMING_ROWS = 100_000
@@ -35,7 +34,7 @@ class Timing:
     answers: dict[str, list[float]]
 
 
-def median_seconds(work: Callable[[], object], most: int = 7, budget: float = 8.0) -> float:
+def median_seconds(work: Callable[[], object], most: int = 25, budget: float = 6.0) -> float:
     times: list[float] = []
     while len(times) < most and sum(times) < budget:
         started = time.perf_counter()

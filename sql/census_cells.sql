@@ -1,7 +1,7 @@
 -- One row for each cell (a stratum inside one unit of the stage above): m is its number of sampled units.
 SELECT
   $cell_key,
-  count(*) AS $m,
+  $units_counted AS $m,
   $rows AS $rows_name,
   bool_and($sound) AS $sound_name,
   min($lowest) AS $lowest_name,

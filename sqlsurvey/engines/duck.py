@@ -31,6 +31,7 @@ _KINDS: dict[str, Kind] = {
     "float": "float",
     "double": "float",
     "decimal": "decimal",
+    "bignum": "decimal",
     "varchar": "text",
     "enum": "text",
     "uuid": "text",
@@ -283,7 +284,7 @@ def _is_ordered(operator: dict[str, Any]) -> bool:
 def _kind(type_id: str) -> Kind:
     if type_id.startswith("time"):
         return "temporal"
-    return "integer" if type_id.endswith(("int", "integer", "bignum")) else _KINDS.get(type_id, "other")
+    return "integer" if type_id.endswith(("int", "integer")) else _KINDS.get(type_id, "other")
 
 
 def _reworded(error: duckdb.Error) -> SurveyError:

@@ -15,6 +15,7 @@ from sqlsurvey.sources.fields import Field, Fields
 from sqlsurvey.sources.layers import Addition, Layer, applied
 
 ROW = sql.fresh("row")
+_MOST_CONSTANTS = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,19 +64,22 @@ class Relation:
         """Add internal columns, given as (fresh name, value)."""
         return self.layered(Addition(list(columns))) if columns else self
 
-    def lookup(
-        self, table: pa.Table, on: Sequence[Expr], only: Expr | None = None
-    ) -> tuple["Relation", list[Expr]]:
+    def lookup(self, table: pa.Table, on: Sequence[Expr]) -> tuple["Relation", list[Expr]]:
         """Left-join a small table whose first columns match `on`, and return its other columns.
 
-        NULL matches NULL. Rows that fail `only` match nothing.
+        NULL matches NULL, and no two rows of the table may have the same keys.
         """
         names: list[Expr] = [sql.fresh(_stem(name)) for name in table.column_names]
+        found = names[len(on) :]
+        if _fits_in_sql(table, len(on)):
+            columns = [[_constant(value) for value in column] for column in table.columns]
+            matches = [sql.same(on, [key[at] for key in columns[: len(on)]]) for at in range(table.num_rows)]
+            values = [
+                sql.build("CASE WHEN $match THEN $x END", match=matches, x=x) for x in columns[len(on) :]
+            ]
+            return self.named(list(zip(found, values, strict=True))), found
         uploaded = self.engine.upload(table.rename_columns([name.name for name in names]))
-        matching = sql.same([sql.when(only, key) for key in on], names[: len(on)])
-        joined = self.joined(uploaded.table, matching, uploaded)
-        # Testing `only` in the join itself would make the engine compare every pair of rows.
-        return joined, [sql.when(only, name) for name in names[len(on) :]]
+        return self.joined(uploaded.table, sql.same(on, names[: len(on)]), uploaded), found
 
     def joined(self, other: Expr, on: Expr, *holds: Any) -> "Relation":
         """Left-join a table or query whose columns all have fresh names."""
@@ -144,3 +148,22 @@ class Relation:
 
 def _stem(name: str) -> str:
     return "".join(letter for letter in name if letter.isascii() and letter.isalpha())[:16] or "column"
+
+
+def _fits_in_sql(table: pa.Table, keys: int) -> bool:
+    """A handful of plain values is quicker to write out than to upload and join."""
+    if not 0 < table.num_rows * table.num_columns <= _MOST_CONSTANTS:
+        return False
+    for at, column in enumerate(table.columns):
+        if pa.types.is_string(column.type):
+            plain = all(text is None or text.isprintable() for text in column.to_pylist())
+        else:
+            plain = column.type in (pa.int32(), pa.int64(), pa.float64(), pa.bool_())
+        if not plain or (at >= keys and column.null_count):
+            return False
+    return True
+
+
+def _constant(value: pa.Scalar) -> Expr:
+    written = sql.literal(value.as_py())
+    return sql.build("CAST($x AS BIGINT)", x=written) if value.type == pa.int64() else written

@@ -35,6 +35,9 @@ class _Count:
     sized: Expr | None = None
     stored: Scratch = field(init=False)
     fraction: Expr = field(init=False)
+    cell_count: int = 0
+    unit_count: int = 0
+    fewest: int = 0  # units in a cell
 
 
 _ROWS, _SOUND, _CHILDREN = sql.fresh("rows"), sql.fresh("sound"), sql.fresh("children")
@@ -111,10 +114,17 @@ def _count_cells(rows: Relation, counts: list[_Count], sound: Expr, brewer: bool
     for count in reversed(counts):
         children: Expr | int = 0
         low = high = count.fpc
-        if count.unit_keys is not None:
-            source = sql.skeleton("census_units", unit_key=count.unit_keys, below=source, **inputs, **names)
+        units = inside = sql.build("count(*)")
+        if (keys := count.unit_keys) is not None:
+            if count is not counts[-1]:
+                children = _CHILDREN
+            elif count.number > 1 and not brewer and count.declared.ids[-1].kind == "integer":
+                source, keys, inside = _in_runs(source, keys)
+                units = sql.build("CAST(sum($inside) AS BIGINT)", inside=_CHILDREN)
+            source = sql.skeleton(
+                "census_units", unit_key=keys, below=source, inside=inside, **inputs, **names
+            )
             inputs, low, high = pooled, count.lowest, count.highest
-            children = 0 if count is counts[-1] else _CHILDREN
         extras = []
         if brewer and count.fpc is not None:
             extras = [sql.build("avg($high)", high=high), sql.build("max($high - $low)", high=high, low=low)]
@@ -122,6 +132,7 @@ def _count_cells(rows: Relation, counts: list[_Count], sound: Expr, brewer: bool
             "census_cells",
             cell_key=count.cell_keys,
             m=count.m,
+            units_counted=units,
             children=children,
             extra=extras,
             extra_name=[_MEAN, _SPREAD][: len(extras)],
@@ -133,6 +144,19 @@ def _count_cells(rows: Relation, counts: list[_Count], sound: Expr, brewer: bool
         source, inputs = count.stored.table, pooled
 
 
+def _in_runs(source: Expr, unit_keys: list[Expr]) -> tuple[Expr, list[Expr], Expr]:
+    """A later stage's ids are many, and mostly consecutive: a group can hold a run of them as bits.
+
+    Returns the rows, the keys of a run, and the aggregate that counts its distinct ids.
+    """
+    *outer, unit = unit_keys
+    run = sql.fresh("run")
+    source = sql.build("SELECT *, $id - $id % 32 AS $run FROM $rows", id=unit, run=run, rows=source)
+    # The remainder lies in −31 … 31. A NULL id is counted like any other, until the checks refuse it.
+    bits = "bit_count(bit_or(CAST(1 AS BIGINT) << (CAST(coalesce($id % 32, 0) AS INT) + 31)))"
+    return source, [*outer, run], sql.build(bits, id=unit)
+
+
 def _validate(rows: Relation, count: _Count, checks: Sequence[Check], brewer: bool) -> int:
     """Check a stage's cells, settle how its fpc is read, and return the number of rows."""
     parts = {"low": count.lowest, "high": count.highest, "m": count.m, "slack": _ROUNDING, "spread": _SPREAD}
@@ -142,14 +166,17 @@ def _validate(rows: Relation, count: _Count, checks: Sequence[Check], brewer: bo
     tests = [sql.build("bool_or($test)", test=test) for test in (varies, too_small)]
     facts = [sql.build("max($high)", **parts), *tests] if count.fpc is not None else []
     query = sql.build(
-        "SELECT CAST(sum($rows) AS BIGINT) AS _rows, bool_and($sound) AS _sound, $fact AS $name FROM $cells",
+        "SELECT CAST(sum($rows) AS BIGINT) AS _rows, bool_and($sound) AS _sound, count(*) AS _cells, "
+        "CAST(sum($m) AS BIGINT) AS _units, min($m) AS _fewest, $fact AS $name FROM $cells",
+        m=count.m,
         rows=_ROWS,
         sound=_SOUND,
         fact=facts,
         name=sql.fresh_list("fact", len(facts)),
         cells=count.stored.table,
     )
-    row_count, sound, *found = rows.engine.fetch(query).to_pylist()[0].values()
+    [answer] = rows.engine.fetch(query).to_pylist()
+    row_count, sound, count.cell_count, count.unit_count, count.fewest, *found = answer.values()
     if not row_count:
         raise DataError("The sample has no rows. Check the source, and any WHERE that selects it.")
     if not sound:
@@ -263,12 +290,12 @@ def _finish(
         )
     )
     cells = Cells(stored, tuple(keys), **columns)
-    sizes = (
-        "SELECT count(*) AS _a, CAST(sum($m) AS BIGINT) AS _b, "
-        "count(CASE WHEN $lonely THEN 1 END) AS _c FROM $cells"
-    )
-    tally = engine.fetch(sql.build(sizes, m=cells.m, lonely=cells.lonely, cells=stored.table))
-    cell_count, unit_count, lonely_count = tally.to_pylist()[0].values()
+    lonely_count = 0
+    if count.fewest == 1:
+        template = "SELECT count(*) AS _n FROM $cells WHERE $lonely"
+        lonely_count = engine.fetch(sql.build(template, lonely=cells.lonely, cells=stored.table))["_n"][
+            0
+        ].as_py()
     return Stage(
         count.number,
         count.declared,
@@ -278,7 +305,7 @@ def _finish(
         tuple(count.key_names),
         count.fpc if brewer else None,
         cells,
-        cell_count,
-        unit_count,
+        count.cell_count,
+        count.unit_count,
         lonely_count,
     )

@@ -33,7 +33,7 @@ def describe_sample(
     flag(ultimate_cluster, "ultimate_cluster")
     declared = _declare(rows, listed(ids, "ids"), listed(strata, "strata"), listed(fpc, "fpc"))
     _check_pps(pps, declared, self_representing)
-    weight, checks = _given_weight(rows, weights, listed(probs, "probs"), declared)
+    rows, weight, checks = _given_weight(rows, weights, listed(probs, "probs"), declared)
     checks += _column_checks(declared, brewer=pps == "brewer", needs_fraction=weight is None)
     flagged = None if self_representing is None else rows.condition(self_representing, "self_representing")
     if flagged is not None:
@@ -57,7 +57,8 @@ def describe_sample(
     if flagged is not None:
         mixed = _mixed_stage(rows, declared, flagged, checks)
         rows, stages, row_count = take_census(rows, [mixed], checks, brewer=False)
-    rows, [weight] = rows.define("weight", [weight])
+    if weights is None:
+        rows, [weight] = rows.define("weight", [weight])
     structure = Structure(stages[:used], tuple(declared), row_count, lonely_psu)
     if pps == "poisson":
         rows, structure = _poisson(rows, structure, weight)
@@ -113,14 +114,14 @@ def _check_pps(pps: str | None, declared: list[Declared], self_representing: Any
 
 def _given_weight(
     rows: Relation, weights: Any, probs: list[Any], declared: list[Declared]
-) -> tuple[Expr | None, list[Check]]:
+) -> tuple[Relation, Expr | None, list[Check]]:
     if weights is not None and probs:
         raise DesignError("Give weights or probs, not both: each one determines the other.")
     if weights is not None:
         weight = rows.number(weights, "weights")
-        return weight.sql, within(
-            weight, "weights", 0, math.inf, "A design weight is a finite number, 0 or more."
-        )
+        rows, [named] = rows.define("weight", [weight.sql])
+        advice = "A design weight is a finite number, 0 or more."
+        return rows, named, within(replace(weight, sql=named), "weights", 0, math.inf, advice)
     if probs:
         if len(probs) not in (1, len(declared)):
             raise DesignError(
@@ -130,13 +131,13 @@ def _given_weight(
         factors = [rows.number(item, "probs") for item in probs]
         advice = "A probability is above 0 and at most 1; for its inverse, use weights."
         checks = [check for factor in factors for check in within(factor, "probs", 0, 1, advice, strict=True)]
-        return sql.build("1 / $p", p=sql.product_of(factor.sql for factor in factors)), checks
+        return rows, sql.build("1 / $p", p=sql.product_of(factor.sql for factor in factors)), checks
     if not all(stage.fpc for stage in declared):
         raise DesignError(
             "The design has no weights. Give weights or probs, or fpc for every stage. For equal weights, "
             "where only means and proportions matter, use weights='1'."
         )
-    return None, []
+    return rows, None, []
 
 
 def _column_checks(declared: list[Declared], brewer: bool, needs_fraction: bool) -> list[Check]:

@@ -111,7 +111,9 @@ def _stages(source: Expr, structure: Structure, totals: list[Expr]) -> tuple[Exp
             touched=touched,
             term=terms,
             below=below,
-            cells=stage.with_cells(cells),
+            sums=cells,
+            cells=stage.cells.stored.table,
+            same_cell=sql.same(stage.cell_keys, stage.cells.keys),
         )
     return source, below
 

@@ -214,6 +214,14 @@ def test_many_constraints_in_each_unit_and_domains_that_cross_them(monkeypatch):
     assert_allclose(result.vcov(), expected, rtol=1e-8)
 
 
+@pytest.mark.parametrize("kind", [pa.int8(), pa.int64(), pa.uint64()], ids=str)
+def test_whole_number_ids_are_counted_exactly(kind):
+    limits = np.iinfo(kind.to_pandas_dtype())
+    ids = sorted({int(limits.min), int(limits.max), int(limits.max) - 1, *range(max(limits.min, -70), 70)})
+    design = ss.Design(pa.table({"id": pa.array(ids * 2, kind)}), ids=["1", "id"], weights="1", fpc="1")
+    assert f"Stage 2: {len(ids)} units" in design.summary()
+
+
 def test_poisson_sampling_has_its_own_formula():
     drawn = random_sample(3, depth=1)
     w, z = drawn["w"], (drawn["w"] * drawn["y"])[:, None] * oracle.indicators(drawn["g"])
