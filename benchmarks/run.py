@@ -5,14 +5,13 @@ python benchmarks/run.py [GROUP ...]     groups: peers register scale domains he
 
 import os
 import platform
-import statistics
 import subprocess
 import sys
 from collections.abc import Iterator
 
 import duckdb
 import generate
-from timing import Timing, absence, measure, median_seconds
+from timing import Timing, absence, best_seconds, in_turns, measure
 
 import sqlsurvey as ss
 
@@ -32,10 +31,10 @@ def verdict(ratio: float, least: float | None = None, most: float | None = None)
 
 
 def against_peer(workload: str, peer: str, least: float | None = None, se_tolerance: float = 1e-6) -> Line:
-    ours, name = measure("sqlsurvey", workload, MILLION), f"{workload}, 1M"
+    name = f"{workload}, 1M"
     if reason := absence(peer):
-        return name, shown(ours), f"skipped: {reason}", "", ""
-    theirs = measure(peer, workload, MILLION)
+        return name, shown(measure("sqlsurvey", workload, MILLION)), f"skipped: {reason}", "", ""
+    ours, theirs = in_turns(("sqlsurvey", workload, MILLION), (peer, workload, MILLION))
     estimate, se = (
         max(abs(ours.answers[key][at] / theirs.answers[key][at] - 1) for key in ours.answers) for at in (0, 1)
     )
@@ -54,7 +53,7 @@ def against_peer(workload: str, peer: str, least: float | None = None, se_tolera
 
 
 def against_bare(workload: str, rows: int, most: float) -> Line:
-    ours, bare = (measure(tool, workload, rows) for tool in ("sqlsurvey", "bare SQL"))
+    ours, bare = in_turns(("sqlsurvey", workload, rows), ("bare SQL", workload, rows))
     ratio, size = ours.seconds / bare.seconds, f", {rows // MILLION}M" if rows else ""
     return (
         workload + size,
@@ -66,7 +65,7 @@ def against_bare(workload: str, rows: int, most: float) -> Line:
 
 
 def against_smaller(large: tuple[str, int], small: tuple[str, int], most: float) -> Line:
-    big, little = measure("sqlsurvey", *large), measure("sqlsurvey", *small)
+    big, little = in_turns(("sqlsurvey", *large), ("sqlsurvey", *small))
     names, ratio = (
         [f"{name}, {rows / MILLION:g}M" for name, rows in (large, small)],
         big.seconds / little.seconds,
@@ -125,8 +124,8 @@ def small() -> Iterator[Line]:
         query = "SELECT sex, avg(income) FROM tiny GROUP BY sex"
         works = (lambda: design.mean("income", by="sex"), lambda: con.sql(query).to_arrow_table())
         # In turns, so that a drift in the machine's speed falls on both.
-        turns = [[median_seconds(work, 10) for work in works] for _ in range(30)]
-    ours, trivial = map(statistics.median, zip(*turns, strict=True))
+        turns = [[best_seconds(work, 10) for work in works] for _ in range(30)]
+    ours, trivial = map(min, zip(*turns, strict=True))
     allowed = 5 * trivial + 0.01
     compared = f"5 trivial GROUP BYs + 10 ms: {allowed * 1000:.1f} ms"
     yield (
@@ -139,7 +138,7 @@ def small() -> Iterator[Line]:
     # As installed: with byte code.
     compiled = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
     ours, theirs = (
-        median_seconds(
+        best_seconds(
             lambda names=names: subprocess.run(
                 [sys.executable, "-c", f"import {names}"], check=True, env=compiled
             )

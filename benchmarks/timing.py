@@ -5,7 +5,6 @@ import inspect
 import json
 import resource
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -25,6 +24,7 @@ R_COLUMNS = {
     "replicates": "*",
 }
 WARMING_ROWS = 100_000
+ROUNDS, LONG_SECONDS = 3, 8.0
 
 
 @dataclass(frozen=True)
@@ -34,13 +34,13 @@ class Timing:
     answers: dict[str, list[float]]
 
 
-def median_seconds(work: Callable[[], object], most: int = 25, budget: float = 6.0) -> float:
+def best_seconds(work: Callable[[], object], most: int = 10, budget: float = 2.0) -> float:
     times: list[float] = []
     while len(times) < most and sum(times) < budget:
         started = time.perf_counter()
         work()
         times.append(time.perf_counter() - started)
-    return statistics.median(times)
+    return min(times)
 
 
 @cache
@@ -56,7 +56,14 @@ def absence(tool: str) -> str | None:
     return None
 
 
-@cache
+def in_turns(*jobs: tuple[str, str, int]) -> list[Timing]:
+    """Each (tool, workload, rows) at its fastest. They take turns, as a shared machine's speed drifts."""
+    rounds = [[measure(*job) for job in jobs]]
+    while len(rounds) < ROUNDS and sum(timing.seconds for turn in rounds for timing in turn) < LONG_SECONDS:
+        rounds.append([measure(*job) for job in jobs])
+    return [min(turns, key=lambda timing: timing.seconds) for turns in zip(*rounds, strict=True)]
+
+
 def measure(tool: str, workload: str, rows: int) -> Timing:
     if tool != "R survey":
         for size in (WARMING_ROWS, rows):
@@ -97,7 +104,7 @@ def _work(tool: str, workload: str, rows: int) -> None:
     function, answers = getattr(TOOLS[tool](), workload), {}
     function(*_files(TOOLS[tool], workload, WARMING_ROWS))
     files = _files(TOOLS[tool], workload, rows)
-    seconds = median_seconds(lambda: answers.update(function(*files)))
+    seconds = best_seconds(lambda: answers.update(function(*files)))
     print(json.dumps({"seconds": seconds, "megabytes": _peak_megabytes(), "answers": answers}))
 
 
