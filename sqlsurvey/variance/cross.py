@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
@@ -117,7 +117,7 @@ class Variables:
         )
 
 
-def covariances(levels: Sequence[Level], left: Variables, right: Variables) -> tuple["csr_array", np.ndarray]:
+def covariances(levels: Sequence[Level], left: Variables, right: Variables) -> tuple[Any, np.ndarray]:
     """The covariances, and the sizes of the terms of their diagonal, which bound its rounding.
 
     Where both sides have a scope, pairs from different scopes are left out. The rows of `left` must have
@@ -136,7 +136,7 @@ def _by_row(level: Level, left: Variables, right: Variables) -> "csr_array":
     return crossproduct(rows, left.entries, right.entries, (left.size, right.size), weight)
 
 
-def _by_group(level: Level, left: Variables, right: Variables) -> "csr_array":
+def _by_group(level: Level, left: Variables, right: Variables) -> Any:
     keys, scoped = list(level.keys or ()), bool(left.scope and right.scope)
     sides: list[_Side] = []
     for side in (left, right):
@@ -188,7 +188,8 @@ def _panels_pay(level: Level, left: Variables, right: Variables) -> bool:
     return each >= _FULL_GROUP and min(left.lines, groups * left.size) * each >= _MANY_PAIRS
 
 
-def _by_panel(left_side: _Side, right_side: _Side, left: Variables, right: Variables) -> "csr_array":
+def _by_panel(left_side: _Side, right_side: _Side, left: Variables, right: Variables) -> Any:
+    """Dense if the result is mostly filled, and sparse otherwise."""
     from scipy.sparse import bsr_array
 
     (left_totals, left_keys, row, [factor]), (right_totals, right_keys, column, [total, *_]) = (
@@ -221,6 +222,13 @@ def _by_panel(left_side: _Side, right_side: _Side, left: Variables, right: Varia
             same_group=sql.same(left_keys, right_keys),
         )
     )
+    if 4 * found.num_rows * width >= left.size * right.size:
+        full = np.zeros((right.size + width, left.size))
+        at, first = found.column(0).to_numpy(), found.column(1).to_numpy() * width
+        owner = np.append(np.argsort(place), right.size + np.arange(width))  # the last panel has spare slots
+        for number, values in enumerate(found.columns[2:]):
+            full[owner[first + number], at] = values.to_numpy()
+        return full[: right.size].T
     blocks = matrix(found, 2)[:, None, :]
     starts = np.searchsorted(found.column(0).to_numpy(), np.arange(left.size + 1))
     shape = (left.size, -(-right.size // width) * width)

@@ -1,6 +1,7 @@
 """The one variance kernel: from linearized variables to their variances and covariances."""
 
 import itertools
+import math
 import weakref
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -162,16 +163,24 @@ class _Form:
 
 
 class _Block:
+    """A matrix, sparse or dense, that is multiplied many times."""
+
     def __init__(self, matrix: Any) -> None:
-        self._sparse = matrix
+        self._matrix = matrix
 
     @cached_property
     def _fastest(self) -> Any:
-        rows, columns = self._sparse.shape
-        return self._sparse.toarray() if self._sparse.nnz > rows * columns / 10 else self._sparse.tocsr()
+        matrix = self._matrix
+        is_sparse = not isinstance(matrix, np.ndarray) and 10 * matrix.nnz < math.prod(matrix.shape)
+        return matrix.tocsr() if is_sparse else dense(matrix)
 
     def times(self, loadings: Any) -> Any:
-        return (self._fastest if isinstance(loadings, np.ndarray) else self._sparse) @ loadings
+        if isinstance(loadings, np.ndarray):
+            return self._fastest @ loadings
+        if isinstance(self._matrix, np.ndarray):
+            used = np.unique(loadings.tocoo().row)  # scipy would copy the whole matrix for each batch
+            return self._matrix[:, used] @ loadings.tocsr()[used]
+        return self._matrix @ loadings
 
 
 def _column_sums(left: Any, right: Any) -> np.ndarray:

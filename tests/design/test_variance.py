@@ -188,7 +188,8 @@ def test_pooling_large_clustered_samples_changes_nothing():
     )
 
 
-def test_many_constraints_in_each_unit_and_domains_that_cross_them(monkeypatch):
+@pytest.mark.parametrize("strata", [2, 20])
+def test_many_constraints_in_each_unit_and_domains_that_cross_them(monkeypatch, strata):
     monkeypatch.setattr("sqlsurvey.variance.cross._MANY_PAIRS", 1)
     random, count = np.random.default_rng(6), 2000
     columns = {
@@ -197,7 +198,7 @@ def test_many_constraints_in_each_unit_and_domains_that_cross_them(monkeypatch):
         "y": random.normal(5, 1, count),
     }
     columns |= {
-        "h": columns["psu"] % 2,
+        "h": columns["psu"] % strata,
         "cell": random.integers(0, 25, count),
         "area": random.integers(0, 5, count),
     }
@@ -206,7 +207,10 @@ def test_many_constraints_in_each_unit_and_domains_that_cross_them(monkeypatch):
         "C(cell):C(h) - 1", frame=pa.table(columns), frame_weights="w * (1 + cell / 99)"
     ).total("y", by="area")
     assert any("_panel" in statement for statement in result.sql)
-    x, w = oracle.indicators(columns["cell"] * 2 + columns["h"]), columns["w"] * (1 + columns["cell"] / 99)
+    x, w = (
+        oracle.indicators(columns["cell"] * strata + columns["h"]),
+        columns["w"] * (1 + columns["cell"] / 99),
+    )
     e = oracle.regression_residuals(
         columns["y"][:, None] * oracle.indicators(columns["area"]), x, columns["w"]
     )
