@@ -14,10 +14,10 @@ SELECT
   coalesce(lag($value) OVER (PARTITION BY $domain, $band ORDER BY $value), $top_below, $value) AS $previous,
   $band
 FROM (
-  SELECT
-    $domain, $band, $value, sum($weight) AS $weight,
-    max($size) AS $size, max($below) AS $below, max($amount_below) AS $amount_below, max($top_below) AS $top_below
+  -- A semi join, so that the engine drops the rows of other bands before it groups, not after.
+  SELECT $domain, $band, $value, sum($weight) AS $weight
   FROM $rows
-  JOIN $bands ON $domain = $band_domain AND $band = $band_number
+  SEMI JOIN $bands ON $domain = $band_domain AND $band = $band_number
   GROUP BY $domain, $band, $value
 )
+JOIN $bands ON $domain = $band_domain AND $band = $band_number
